@@ -72,15 +72,12 @@ def _cutout(
     )
 
 
-def median_of_runs(values: Array) -> Array:
-    """Over the first axis of (run, row, column)."""
-    return _run("median_of_runs", _lines(values), np.empty(values.shape[1:], np.float32))
-
-
-def running_median(values: Array, width: int) -> Array:
-    """Of an odd number of columns, with the rows reflected at their ends."""
-    arguments = _lines(values) | {"width": width}
-    return _run("running_median", arguments, np.empty(values.shape, np.float32))
+def rough_stripes(means: Array, slope_width: int, level_width: int) -> Array:
+    """The median over the runs of (run, row, column) means, each less its usual slope and level."""
+    runs, rows, columns = means.shape
+    scratch = np.empty((runs + 1, columns), np.float32)
+    arguments = _lines(means) | {"slope": slope_width, "level": level_width, "scratch": scratch}
+    return _run("rough_stripes", arguments, np.empty((rows, columns), np.float32))
 
 
 def median_misfit(means: Array, stripes: Array, taps: Floats) -> Array:

@@ -13,7 +13,7 @@ from cbct.pixels.borders import border_patches
 from cbct.pixels.chain import Chain
 from cbct.pixels.counts import LineIntegrals
 from cbct.pixels.lazy import Layer, LazyViews, Step, read_runs
-from cbct.pixels.ring_survey import Allowance, Gathered, RingLayer, RunSums, estimate_bytes
+from cbct.pixels.ring_survey import Allowance, Gathered, RingLayer, RunSums, Travel, estimate_bytes
 from cbct.pixels.survey import RingTable, Survey
 from cbct.support.arrays import Array, as_slice, pieces, runs_of, spread
 from cbct.support.cores import in_threads
@@ -187,15 +187,16 @@ class Fusion:
         """Of the line integrals that the rings are measured in."""
         calibration = self._known_calibration(rows, Step.AIR)
         zeros = partial(np.zeros, (len(rows), self._stored.shape[2]), np.float32)
-        total, travel, first, last = zeros(), None, None, None
+        total, travel = zeros(), None
         for views in pieces(run, self._views_at_once):
             pixels = self.read(views, calibration.stored_rows)
-            if with_travel and first is None:
-                travel, first = zeros(), zeros()
+            if with_travel and travel is None:
+                first = zeros()
                 cpu_pixels.add_line_integrals(pixels[:1], views[:1], calibration, rows, first)
-                last = first.copy()
-            cpu_pixels.add_line_integrals(pixels, views, calibration, rows, total, travel, last)
-        return RunSums(total, travel, first, last)
+                travel = Travel(zeros(), first, first.copy())
+            within, _, last = travel or (None, None, None)
+            cpu_pixels.add_line_integrals(pixels, views, calibration, rows, total, within, last)
+        return RunSums(total, travel)
 
 
 class FusedViews(LazyViews):

@@ -13,8 +13,8 @@ from cbct.pixels.lazy import Layer, Step
 from cbct.pixels.staging import ScratchArray
 from cbct.pixels.sums import Sums, runs
 from cbct.pixels.survey import RingTable
-from cbct.support.arrays import Array, as_slice, pieces
-from cbct.support.cores import in_threads
+from cbct.support.arrays import Array, pieces
+from cbct.support.cores import as_they_come, in_threads
 
 _PIXELS_A_BAND = 1 << 13  # of the detector; then an estimate's arrays stay in cache
 _COPIES_OF_MEANS = 8  # that an estimate makes
@@ -34,13 +34,19 @@ class Allowance:
         return max(1, min(self.readers, self.memory // 2 // bytes_each))
 
 
+class Travel(NamedTuple):
+    """How far each pixel moves from view to view within a run, and the views at the run's ends."""
+
+    within: Array
+    first: Array
+    last: Array
+
+
 class RunSums(NamedTuple):
-    """Of one run of views. The last three are there only if the travel is needed."""
+    """Of one run of views."""
 
     total: Array
-    travel: Array | None = None
-    first: Array | None = None  # view
-    last: Array | None = None
+    travel: Travel | None  # if it is needed
 
 
 class Gathered:
@@ -67,15 +73,18 @@ class Gathered:
     def _gather(self, sum_run: Callable[[range], RunSums], threads: int) -> None:
         """One thread sums a run, and runs are joined in order, so no bit depends on the threads."""
         all_runs, previous = runs(self._views), None
-        for numbers in pieces(range(len(all_runs)), threads):
-            wave = in_threads(sum_run, all_runs[as_slice(numbers)], threads)
-            for number in numbers:
-                total, travel, first, last = wave.pop(0)
-                total /= len(all_runs[number])
-                self._means[number : number + 1, 0 : len(total)] = total[None]
-                if travel is not None and first is not None:
-                    self._travel += travel if previous is None else travel + abs(first - previous)
-                    previous = last
+
+        def store_mean(number: int) -> Travel | None:
+            total, travel = sum_run(all_runs[number])
+            total /= len(all_runs[number])
+            self._means[number : number + 1, 0 : len(total)] = total[None]
+            return travel
+
+        for travel in as_they_come(store_mean, range(len(all_runs)), threads):
+            if travel is not None:
+                between = 0 if previous is None else abs(travel.first - previous)
+                self._travel += travel.within + between
+                previous = travel.last
 
     def sums(self, band: range) -> Sums:
         own = slice(band.start - self.rows.start, band.stop - self.rows.start)

@@ -80,8 +80,7 @@ class Rings(RingLayer):
 class _Medians(NamedTuple):
     """Nearly all of the work, for (run, row, column) arrays."""
 
-    of_runs: Callable[[Array], Array]
-    along_rows: Callable[[Array, int], Array]
+    rough_stripes: Callable[[Array, int, int], Array]
     of_misfit: Callable[[Array, Array, Floats], Array]
 
 
@@ -97,9 +96,7 @@ def _stripes(means: Array, mirrored: list[Floats], medians: _Medians) -> Array:
             stripes = np.clip(stripes + misfit(stripes, width), start - leeway, start + leeway)
         return stripes
 
-    # A median keeps edges but misses a stripe on a slope, so the slope goes first.
-    levels = means - np.cumsum(medians.along_rows(np.gradient(means, axis=2), _SLOPE), axis=2)
-    rough = medians.of_runs(levels - medians.along_rows(levels, _LEVEL))
+    rough = medians.rough_stripes(means, _SLOPE, _LEVEL)
     stripes = refined(rough, _NARROW, leeway=np.abs(rough))
 
     # Taking a stripe away leaves a smooth row. Shaving a wall leaves a kink, on both sides.
@@ -137,12 +134,16 @@ def _running_median(values: Array, width: int) -> Array:
     return np.asarray(median_filter(padded.ravel(), width).reshape(padded.shape)[..., width:-width])
 
 
+def _rough_stripes(means: Array, slope_width: int, level_width: int) -> Array:
+    # A median keeps edges but misses a stripe on a slope, so the slope goes first.
+    levels = means - np.cumsum(_running_median(np.gradient(means, axis=2), slope_width), axis=2)
+    return _median_of_runs(levels - _running_median(levels, level_width))
+
+
 def _median_misfit(means: Array, stripes: Array, taps: Floats) -> Array:
     rest = means - stripes
     return _median_of_runs(rest - convolve1d(rest, taps, mode="nearest"))
 
 
-_IN_NUMPY = _Medians(_median_of_runs, _running_median, _median_misfit)
-_IN_KERNELS = _Medians(
-    cpu_pixels.median_of_runs, cpu_pixels.running_median, cpu_pixels.median_misfit
-)
+_IN_NUMPY = _Medians(_rough_stripes, _median_misfit)
+_IN_KERNELS = _Medians(cpu_pixels.rough_stripes, cpu_pixels.median_misfit)

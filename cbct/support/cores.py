@@ -2,8 +2,9 @@
 
 import math
 import os
-from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 from typing import TypeVar
 
@@ -30,3 +31,22 @@ def in_threads(
         return [work(task) for task in tasks]
     with ThreadPoolExecutor(threads, "cbct-reader") as pool:
         return list(pool.map(work, tasks))
+
+
+def as_they_come(
+    work: Callable[[_Task], _Result], tasks: Sequence[_Task], threads: int
+) -> Iterator[_Result]:
+    """Like `in_threads`, for large results: only one task more than the threads is begun ahead."""
+    if min(threads, len(tasks)) <= 1:
+        yield from map(work, tasks)
+        return
+    pool, begun = ThreadPoolExecutor(threads, "cbct-reader"), deque[Future[_Result]]()
+    try:
+        for task in tasks:
+            begun.append(pool.submit(work, task))
+            if len(begun) > threads:
+                yield begun.popleft().result()
+        while begun:
+            yield begun.popleft().result()
+    finally:
+        pool.shutdown(cancel_futures=True)

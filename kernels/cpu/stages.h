@@ -84,8 +84,7 @@ struct Stages {
                        CorrectionScratch&, float* line, float* out);
   void (*sum_view)(const StoredPixels&, const Calibration&, int view, Range rows,
                    CorrectionScratch&, float* line, ViewSums&);
-  void (*median_of_runs)(const Runs&, float* out);
-  void (*running_median)(const Runs&, int width, float* out);
+  void (*rough_stripes)(const Runs&, MedianWidths, float* scratch, float* out);
   void (*median_misfit)(const Runs&, const float* stripes, const double* taps, int width,
                         float* out);
 

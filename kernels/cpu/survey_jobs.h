@@ -43,19 +43,17 @@ SurveyJob read_median(Arguments& arguments, const std::string& name) {
   runs.columns = integer(arguments, "columns");
   const int64_t image = int64_t(runs.rows) * runs.columns;
   runs.values = array<float>(arguments, "values", runs.count * image);
-  if (name == "median_of_runs") {
-    float* out = array<float>(arguments, "out", image);
-    return [=](const Stages& stages) { stages.median_of_runs(runs, out); };
-  }
-  const int width = median_size(arguments, "width");
-  if (name == "running_median") {
-    float* out = array<float>(arguments, "out", runs.count * image);
-    return [=](const Stages& stages) { stages.running_median(runs, width, out); };
+  float* out = array<float>(arguments, "out", image);
+  if (name == "rough_stripes") {
+    if (runs.columns < 2) throw std::invalid_argument("a slope needs two columns");
+    const MedianWidths widths = {median_size(arguments, "slope"), median_size(arguments, "level")};
+    float* scratch = array<float>(arguments, "scratch", int64_t(runs.count + 1) * runs.columns);
+    return [=](const Stages& stages) { stages.rough_stripes(runs, widths, scratch, out); };
   }
   if (name != "median_misfit") throw std::invalid_argument("there is no job " + name);
+  const int width = median_size(arguments, "width");
   const float* stripes = array<float>(arguments, "stripes", image);
   const double* taps = array<double>(arguments, "taps", width);
-  float* out = array<float>(arguments, "out", image);
   return [=](const Stages& stages) { stages.median_misfit(runs, stripes, taps, width, out); };
 }
 

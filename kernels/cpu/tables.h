@@ -191,4 +191,9 @@ struct Runs {
   int count, rows, columns;
 };
 
+// In columns: of the running medians that give a line's usual slope and level.
+struct MedianWidths {
+  int slope, level;
+};
+
 }  // namespace cbct

@@ -85,7 +85,8 @@ def test_a_scan_can_be_pickled_with_its_survey():
 def test_the_kernels_medians_are_numpys(runs):
     values = np.random.default_rng(runs).normal(size=(runs, 2, 131)).astype(np.float32)
     oracle, taps = rings._IN_NUMPY, rings._cubic(19)
-    assert np.array_equal(cpu_pixels.median_of_runs(values), oracle.of_runs(values))
-    assert np.array_equal(cpu_pixels.running_median(values, 9), oracle.along_rows(values, 9))
+    assert np.array_equal(
+        cpu_pixels.rough_stripes(values, 7, 9), oracle.rough_stripes(values, 7, 9)
+    )
     misfit = cpu_pixels.median_misfit(values, values[0] / 2, taps)
     assert np.array_equal(misfit, oracle.of_misfit(values, values[0] / 2, taps))

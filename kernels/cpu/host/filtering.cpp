@@ -116,10 +116,14 @@ void Filtering::fill(RowStage stage, const RowSources& sources, int views, RowBu
 }
 
 void Filtering::filter(const RowSources& sources, const int32_t* members, FilteredViews& views) {
-  const int rows_a_vector = stages_.lanes / views.fold;
+  // Resampling is quickest with the same row of another view in every lane.
+  const bool across_bundles =
+      sources.homographies && views.fold > 1 && views.bundles * views.fold >= stages_.lanes;
+  const int rows_a_vector = across_bundles ? 1 : stages_.lanes / views.fold;
   const int rows_a_task = views.fold > 1 ? kBundledRowsATask : kRowsATask;
   // Bundles of few rows share a vector. The transform takes lanes in pairs, so each counts for two.
-  const int bundles_a_task = std::max(1, rows_a_vector / std::max(2, views.rows));
+  const int bundles_a_task = across_bundles ? stages_.lanes / views.fold
+                                            : std::max(1, rows_a_vector / std::max(2, views.rows));
   const int64_t row_tasks = parts(views.rows, rows_a_task);
   pool_.run(parts(views.bundles, bundles_a_task) * row_tasks, [&](int64_t task, int thread) {
     const Range bundles = part(task / row_tasks, bundles_a_task, views.bundles);

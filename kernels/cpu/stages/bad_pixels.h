@@ -28,11 +28,6 @@ inline void sort_neighbours(float (&v)[kNeighbours]) {
 
 // Returns whether `value` was bad, and has been replaced.
 inline bool replace_if_bad(float (&around)[kNeighbours], float threshold, float& value) {
-  // Most suspects are noise. If most neighbours are near, then so is their median.
-  int close = 0;
-  for (const float neighbour : around) close += fabsf(value - neighbour) <= threshold;
-  if (2 * close > kNeighbours) return false;
-
   int count = 0;
   for (float& neighbour : around) {
     count += is_finite(neighbour);
@@ -49,29 +44,63 @@ inline bool replace_if_bad(float (&around)[kNeighbours], float threshold, float&
   return true;
 }
 
-// The three rows reach kReach columns beyond `columns`. Returns how many pixels were replaced.
-int replace_bad_pixels(const Calibration& calibration, const float* above, const float* own,
-                       const float* below, Range columns, float* __restrict line) {
-  const float threshold = calibration.threshold;
-  for (int i = columns.first; i < end_of(columns); ++i) {
-    const float across = fabsf(2 * own[i] - own[i - 1] - own[i + 1]);
-    const float along = fabsf(2 * own[i] - above[i] - below[i]);
-    line[i] = (across < threshold) & (along < threshold) ? own[i] : NAN;
+// Three rows, which reach kReach columns beyond those that are made.
+struct RowAndNeighbours {
+  const float *above, *own, *below;
+
+  void ring(int i, float (&around)[kNeighbours]) const {
+    around[0] = above[i - 1], around[1] = above[i], around[2] = above[i + 1];
+    around[3] = own[i - 1], around[4] = own[i + 1];
+    around[5] = below[i - 1], around[6] = below[i], around[7] = below[i + 1];
   }
+
+  void along_row(int i, float (&around)[kNeighbours]) const {
+    for (int k = 0; k < kReach; ++k)
+      around[k] = own[i - 1 - k], around[kReach + k] = own[i + 1 + k];
+    for (int k = 2 * kReach; k < kNeighbours; ++k) around[k] = NAN;
+  }
+
+  bool is_smooth(int i, float threshold) const {
+    return fabsf(2 * own[i] - own[i - 1] - own[i + 1]) < threshold &&
+           fabsf(2 * own[i] - above[i] - below[i]) < threshold;
+  }
+};
+
+// `gather(column, around)` gives a pixel's neighbours.
+template <class Gather>
+inline int replace_among(const RowAndNeighbours rows, Gather gather, float threshold, Range columns,
+                         float* __restrict line) {
+  // If most neighbours are close, then so is their median. That clears nearly every row.
+  int fewest_close = kNeighbours;
+  for (int i = columns.first; i < end_of(columns); ++i) {
+    float around[kNeighbours];
+    gather(i, around);
+    int close = 0;
+    for (const float neighbour : around) close += fabsf(rows.own[i] - neighbour) <= threshold;
+    line[i] = 2 * close > kNeighbours ? rows.own[i] : NAN;
+    fewest_close = lesser(fewest_close, close);
+  }
+  if (2 * fewest_close > kNeighbours) return 0;
+
   int replaced = 0;
   for_each_not_finite(line, columns, [&](int i) {
-    line[i] = own[i];
-    if (calibration.height > 2) {
-      float ring[] = {above[i - 1], above[i],     above[i + 1], own[i - 1],
-                      own[i + 1],   below[i - 1], below[i],     below[i + 1]};
-      replaced += replace_if_bad(ring, threshold, line[i]);
-    } else {
-      float row[] = {own[i - 3], own[i - 2], own[i - 1], own[i + 1],
-                     own[i + 2], own[i + 3], NAN,        NAN};
-      replaced += replace_if_bad(row, threshold, line[i]);
-    }
+    line[i] = rows.own[i];
+    if (rows.is_smooth(i, threshold)) return;
+    float around[kNeighbours];
+    gather(i, around);
+    replaced += replace_if_bad(around, threshold, line[i]);
   });
   return replaced;
+}
+
+// Returns how many pixels were replaced.
+int replace_bad_pixels(const Calibration& calibration, const RowAndNeighbours rows, Range columns,
+                       float* line) {
+  const auto ring = [=](int i, auto& around) { rows.ring(i, around); };
+  const auto along_row = [=](int i, auto& around) { rows.along_row(i, around); };
+  return calibration.height > 2
+             ? replace_among(rows, ring, calibration.threshold, columns, line)
+             : replace_among(rows, along_row, calibration.threshold, columns, line);
 }
 
 }  // namespace

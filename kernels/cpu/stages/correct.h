@@ -88,10 +88,8 @@ class Corrector {
   void make_unbinned_row(int row, float* line) {
     Repairs repairs{};
     if (calibration_.threshold > 0) {
-      const float* above = neighbour(row - 1);
-      const float* own = neighbour(row);
-      const float* below = neighbour(row + 1);
-      repairs.replaced = replace_bad_pixels(calibration_, above, own, below, columns_, line);
+      const RowAndNeighbours rows = {neighbour(row - 1), neighbour(row), neighbour(row + 1)};
+      repairs.replaced = replace_bad_pixels(calibration_, rows, columns_, line);
       repairs.starved = starved_[row % 3];
     } else {
       repairs.starved = read_line_integrals(stored_, row, columns_, line);
@@ -116,9 +114,11 @@ class Corrector {
     if (held_[row % 3] == row) return line;
     held_[row % 3] = row;
     const int size = calibration_.columns;
-    const int first = greater(columns_.first - kReach, 0);
-    const int end = lesser(end_of(columns_) + kReach, size);
-    starved_[row % 3] = read_line_integrals(stored_, row, {first, end - first}, line);
+    // Whole vectors, since the odd pixels of a narrow border would take longer than all the rest.
+    const int count = lesser(round_up(columns_.count + 2 * kReach, kLanes), size);
+    const int first = clamp(columns_.first - kReach, 0, size - count);
+    const int end = first + count;
+    starved_[row % 3] = read_line_integrals(stored_, row, {first, count}, line);
     for (int k = 1; k <= kReach; ++k) {
       if (first == 0) line[-k] = line[reflected(-k, size)];
       if (end == size) line[size - 1 + k] = line[reflected(size - 1 + k, size)];

@@ -157,7 +157,9 @@ void transpose_run(const RunSource& run, const WantedRow* wanted, int views, Ran
     const float* lines[kLanes];
     for (int n = 0; n < kLanes; ++n) lines[n] = run.line(held.views[n], row) + held.columns.first;
     float* target = row_in(held, row);
+    const int64_t to_next_row = run.line(0, row + 1) - run.line(0, row);
     for (int k = 0; k < held.columns.count; k += kLanes) {
+      for (const float* line : lines) CBCT_PREFETCH(line + to_next_row + k);
       transpose_square([&](int n) { return lines[n] + k; }, target + k * kLanes, kLanes);
     }
   }
