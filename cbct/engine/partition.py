@@ -23,6 +23,9 @@ _UPDATES_A_SLAB, _UPDATES_A_GPUS_SLAB = 2e12, 4e13
 _THINNEST_FOR_RESUMING = 64
 # Each slab reads its rows again, but only the slabs before the last are written beside a sum.
 SLABS_OF_A_GPU_JOB = 4
+# The cpu backend sums no more slices than this at once, so a thicker slab is no quicker.
+_SLICES_OF_A_CPU_SUM = 256
+_VOXELS_A_SLICE_WORTH_HIDING = 1 << 17
 
 
 @dataclass(frozen=True)
@@ -66,6 +69,13 @@ def thickest_to_resume(method: Method, *, on_gpu: bool) -> int:
         return within(_UPDATES_A_SLAB)
     share = even_share(nz, SLABS_OF_A_GPU_JOB)
     return min(max(within(_UPDATES_A_SLAB), share), within(_UPDATES_A_GPUS_SLAB))
+
+
+def thickest_to_hide_writing(method: Method, feed: Feed) -> int:
+    """On the cpu backend. Thinner slabs do not pay if the views would be decoded for each."""
+    nz, ny, nx = method.volume_shape
+    pays = ny * nx >= _VOXELS_A_SLICE_WORTH_HIDING and feed.frames.decoded_block is None
+    return _SLICES_OF_A_CPU_SUM if pays else nz
 
 
 def even_share(slices: int, parts: int) -> int:

@@ -11,7 +11,12 @@ from cbct._version import __version__
 from cbct.backends import open_devices
 from cbct.backends.protocol import NotFiniteError
 from cbct.engine.loop import Progress
-from cbct.engine.partition import Partition, partition_volume, thickest_to_resume
+from cbct.engine.partition import (
+    Partition,
+    partition_volume,
+    thickest_to_hide_writing,
+    thickest_to_resume,
+)
 from cbct.engine.running import (
     feed_for,
     renumbering,
@@ -199,6 +204,8 @@ class Job:
         if self._cluster:
             thickest = self._cluster.thickest(method, self._backend)
             limit = self._cluster.budget(limit)
+        elif self._backend == "cpu":
+            thickest = min(thickest, thickest_to_hide_writing(method, self._feed))
         return partition_volume(
             method,
             self._feed,

@@ -11,7 +11,6 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.ndimage import convolve1d, maximum_filter1d, median_filter
-from scipy.signal import savgol_coeffs
 
 from cbct.backends import cpu_pixels
 from cbct.geometry import Geometry
@@ -117,7 +116,9 @@ def _stripes(means: Array, mirrored: list[Floats], medians: _Medians) -> Array:
 
 @cache
 def _cubic(width: int) -> Floats:
-    return np.asarray(savgol_coeffs(width, 3))
+    """Savitzky and Golay's taps. SciPy has them too, but in a module that takes a second to load."""
+    offsets = np.arange(width) - width // 2
+    return 3 * (3 * width**2 - 7 - 20 * offsets**2) / (4 * width * (width**2 - 4))
 
 
 def _of_each_row(values: Array) -> Array:

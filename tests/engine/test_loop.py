@@ -17,7 +17,7 @@ from cbct import CbctWarning, FlatDetector, Grid, InputError, Plan, ResourceErro
 from cbct.backends.cpu import CpuDevice
 from cbct.backends.protocol import DeviceMemoryError
 from cbct.engine.loop import Loop
-from cbct.engine.partition import thickest_to_resume
+from cbct.engine.partition import thickest_to_hide_writing, thickest_to_resume
 from cbct.pixels.lazy import LazyViews
 
 GEOMETRY = circular(FlatDetector((128, 64), (0.4, 1.4)), turn(70), 800, 1600)
@@ -243,3 +243,14 @@ def test_a_slab_is_downloaded_while_the_next_is_summed_and_written_after_that(mo
 def test_a_gpu_takes_thicker_slabs_between_the_points_of_resuming(size, views, on_cpu, on_gpu):
     method = SimpleNamespace(volume_shape=(size,) * 3, views_a_voxel=views)
     assert [thickest_to_resume(method, on_gpu=gpu) for gpu in (False, True)] == [on_cpu, on_gpu]
+
+
+@pytest.mark.parametrize(
+    ("shape", "decoded_block", "thickest"),
+    [((768, 768, 768), None, 256), ((768, 768, 768), (1, 768), 768), ((768, 16, 16), None, 768)],
+)
+def test_a_slab_is_written_beside_the_next_unless_reading_twice_costs_more(
+    shape, decoded_block, thickest
+):
+    feed = SimpleNamespace(frames=SimpleNamespace(decoded_block=decoded_block))
+    assert thickest_to_hide_writing(SimpleNamespace(volume_shape=shape), feed) == thickest

@@ -4,6 +4,7 @@ import pickle
 
 import numpy as np
 import pytest
+from scipy.signal import savgol_coeffs
 from flaws import CORRECTED, EVERY_CORRECTION, flawed_counts, striped
 from scenes import circular, turn
 
@@ -79,6 +80,11 @@ def test_a_scan_can_be_pickled_with_its_survey():
     expected, copy = whole(fused(scan)), pickle.loads(pickle.dumps(scan))
     assert np.isfinite(copy.projections.survey.view_terms["air"]).all()
     assert np.array_equal(whole(fused(copy)), expected)
+
+
+@pytest.mark.parametrize("width", [7, 13, 19])
+def test_the_cubics_taps_are_scipys(width):
+    assert np.abs(rings._cubic(width) - savgol_coeffs(width, 3)).max() < 1e-13
 
 
 @pytest.mark.parametrize("runs", [1, 2, 3, 7, 16, 33, 47, 48])
