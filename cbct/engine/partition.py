@@ -118,7 +118,7 @@ def partition_volume(
         terms = method.terms(slices, with_spans=False)
         planes = buffered * (1 if len(slices) == nz else 2) * len(slices)
         if len(terms) > 1:  # a term waits to be blended
-            planes += max(len(term.slices) for term in terms) + _PLANES_TO_BLEND
+            planes += max(len(term.slices) for term in terms[1:]) + _PLANES_TO_BLEND
         spans = 16 * len(slices) * ny * method.is_masked
         summing = max(leg_needs(leg) for term in terms for leg in term.legs)
         return (4 * planes * ny * nx + spans) * len(devices) + summing

@@ -12,7 +12,7 @@ from cbct.backends.protocol import Detachable, Device, NotFiniteError
 from cbct.engine.downloads import Downloads
 from cbct.methods.interface import Leg, Term
 from cbct.pixels.feed import Feed
-from cbct.support.arrays import runs_of
+from cbct.support.arrays import Array, runs_of
 from cbct.tables import Batch, Slab
 
 
@@ -45,18 +45,27 @@ class Summing:
             self._sum(self._terms[0].legs, out, downloads)
             return
         total = out if isinstance(out, np.ndarray) else np.empty(out.shape, np.float32)
-        total[...] = 0
-        scratch = np.empty((max(len(term.slices) for term in self._terms), *out.shape[1:]), "f4")
-        for term in self._terms:
+        first, *others = self._terms
+        start, stop = first.slices.start - slices.start, first.slices.stop - slices.start
+        total[:start], total[stop:] = 0, 0
+        self._sum_blended(first, total[start:stop])
+        scratch = np.empty((max(len(term.slices) for term in others), *out.shape[1:]), np.float32)
+        for term in others:
             values = scratch[: len(term.slices)]
-            self._sum(term.legs, values, None)
-            for z, plane in zip(term.slices, values, strict=True):
-                if term.blend is not None:
-                    plane *= term.blend(z)
-                total[z - slices.start] += plane
+            self._sum_blended(term, values)
+            total[term.slices.start - slices.start :][: len(values)] += values
         if total is not out:
             with out.device:
                 out.set(total)
+
+    def _sum_blended(self, term: Term, out: Array) -> None:
+        self._sum(term.legs, out, None)
+        if term.blend is None:
+            return
+        for z, plane in zip(term.slices, out, strict=True):
+            if np.any((blend := term.blend(z)) != 1):
+                plane *= blend
+                plane += 0  # or the sign of a zero would tell which term of a slab came first
 
     def _sum(self, legs: list[Leg], out: Any, downloads: Downloads | None) -> None:
         slabs = {leg: calibrated_slab(self._feed, leg) for leg in legs}

@@ -99,6 +99,7 @@ class Helix(Method):
             )
             if self._exact_heights[0] < self._exact_heights[1]:
                 self._exact = Formula(setting, softness)
+                self._exact_heights = _open_where_unreached(self._exact_heights, volume, orbit)
         self._ranges = self._share_out(volume)
         self.description = self._describe()
 
@@ -163,11 +164,14 @@ class Helix(Method):
     def _describe(self) -> str:
         path, (low, high) = self._path, self._heights
         hand = "right" if path.rise > 0 else "left"
+        way = "from all the data"
+        if self._exact is not None:
+            way = "exact but for its ends" if np.isfinite(self._exact_heights).any() else "exact"
         parts = [
             f"{hand}-handed helix of {np.ptp(path.angles) / TURN:.1f} turns at pitch "
             f"{path.pitch:.2f} ({path.feed:.4g} mm a turn)",
             *self._measured.peculiarities,
-            "exact but for its ends" if self._exact else "from all the data",
+            way,
         ]
         return ", ".join(
             parts + [f"measuring heights from {low:.4g} to {high:.4g} mm"] * (low < high)
@@ -264,6 +268,15 @@ def _refuse_what_is_lacking(geometry: Geometry, options: MethodOptions) -> None:
         )
     if options.axial_filter:
         raise InputError("axial_filter does not apply to a helix; leave it out.")
+
+
+def _open_where_unreached(
+    heights: tuple[float, float], grid: Grid, orbit: Orbit
+) -> tuple[float, float]:
+    """Where the grid stops short of the exact formula's end, nothing need take over from it."""
+    corners = voxel_positions(grid, *((0, size - 1) for size in grid.shape)) @ orbit.axis
+    low, high = heights
+    return -np.inf if corners.min() >= low else low, np.inf if corners.max() <= high else high
 
 
 def _half_fan_of(grid: Grid, orbit: Orbit) -> float:

@@ -21,19 +21,20 @@
 // Inlines all that a function calls. A loop that is left in a function of its own reloads what its
 // lambdas captured after every store, and with AVX-512 then takes twice as long.
 #define CBCT_INLINE_CALLS __attribute__((flatten))
-// For writing, into L2. Without the asm, GCC drops the calls of a function that only prefetches.
-#define CBCT_PREFETCH(address)         \
-  do {                                 \
-    __builtin_prefetch(address, 1, 2); \
-    __asm__ volatile("");              \
+// Without the asm, GCC drops the calls of a function that only prefetches.
+#define CBCT_PREFETCH_AS(address, writes, nearness) \
+  do {                                              \
+    __builtin_prefetch(address, writes, nearness);  \
+    __asm__ volatile("");                           \
   } while (false)
 #else
 #define CBCT_UNROLL_TWICE
 #define CBCT_UNROLL_FULLY
 #define CBCT_KEEP_LOOP
 #define CBCT_INLINE_CALLS
-#define CBCT_PREFETCH(address) (void)(address)
+#define CBCT_PREFETCH_AS(address, writes, nearness) (void)(address)
 #endif
+#define CBCT_PREFETCH(address) CBCT_PREFETCH_AS(address, 1, 2)  // for writing, into L2
 
 namespace cbct {
 namespace {
@@ -107,9 +108,16 @@ inline void transpose_square(Line line, float* target, int64_t target_stride) {
 }
 
 template <class T>
+constexpr int kInCacheLine = 64 / sizeof(T);
+
+template <class T>
 inline void prefetch(const T* values, int count) {
-  constexpr int kCacheLineBytes = 64;
-  for (int i = 0; i < count; i += kCacheLineBytes / int(sizeof(T))) CBCT_PREFETCH(values + i);
+  for (int i = 0; i < count; i += kInCacheLine<T>) CBCT_PREFETCH(values + i);
+}
+
+// Into the first cache.
+inline void prefetch_to_read(const float* values, int count) {
+  for (int i = 0; i < count; i += kInCacheLine<float>) CBCT_PREFETCH_AS(values + i, 0, 3);
 }
 
 }  // namespace

@@ -87,6 +87,14 @@ inline void add_view(const FilteredViews& views, const Tracks& tracks, int n,
   if (sum < end) add_apart(clamped);
 }
 
+// A short track ends before the processor has noticed where it is going.
+inline void prefetch_track(const FilteredViews& views, const Tracks& tracks, int n) {
+  constexpr int kRows = 80;
+  const float* start = views.first + n * views.bundle_stride + (tracks.row[n] >> kFractionBits);
+  prefetch_to_read(start + tracks.near_column[n] * views.column_stride, kRows);
+  prefetch_to_read(start + tracks.sides[kPlain].far_column[n] * views.column_stride, kRows);
+}
+
 // The slices of the chunk that any track covers, in whole groups but for the chunk's last.
 inline Range slices_hit(const Tracks& tracks, int count, int depth) {
   int first = depth, end = 0;
@@ -118,6 +126,9 @@ inline void sum_voxel_columns(const FilteredViews& views, const Matrices& matric
       for (int z = hit.first; z < end_of(hit); z += kGroupVoxels) store(pairs + 2 * z, splat(0.f));
       const auto add = adder_for(VoxelColumn{x, y}, tracks);
       for (int n = 0; n < views.bundles; ++n) {
+        if (kInBands && n + 1 < views.bundles && tracks.end_group[n + 1]) {
+          prefetch_track(views, tracks, n + 1);
+        }
         if (tracks.end_group[n]) add(n, pairs);
       }
       for (int z = hit.first; z < end_of(hit); ++z) sums[z] = pairs[2 * z] + pairs[2 * z + 1];
