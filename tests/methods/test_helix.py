@@ -1,5 +1,7 @@
 """Helical scans against closed forms, and against another simulator's scan of a known mesh."""
 
+import warnings
+
 import numpy as np
 import pytest
 import tifffile
@@ -98,6 +100,16 @@ def test_the_plan_says_what_it_recognised():
     )
     assert low.startswith("left-handed")
     assert "from all the data" in low
+
+
+def test_a_grid_that_stops_short_of_the_ends_is_exact_throughout():
+    geometry = helix(STEEP)
+    grids = [Grid((slices, 24, 24), (2, 4, 4)) for slices in range(40, 90, 2)]
+    with warnings.catch_warnings(action="ignore", category=CbctWarning):  # of the longest grids
+        ways = [Plan(geometry, grid, backend="cpu").recognised.split(", ")[1] for grid in grids]
+    longest = grids[ways.index("exact but for its ends") - 1]
+    assert ways[0] == "exact"
+    assert error_on_rod(geometry, longest) < LIMIT
 
 
 def test_a_pitch_that_is_too_steep_is_named_with_one_that_does():

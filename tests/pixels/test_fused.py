@@ -4,9 +4,9 @@ import pickle
 
 import numpy as np
 import pytest
-from scipy.signal import savgol_coeffs
 from flaws import CORRECTED, EVERY_CORRECTION, flawed_counts, striped
 from scenes import circular, turn
+from scipy.signal import savgol_coeffs
 
 from cbct import FlatDetector
 from cbct.backends import cpu_pixels

@@ -61,6 +61,7 @@ def test_the_conformance_suite_passes_on_a_real_gpu(python, tmp_path):
         "shared_fetches",
         "slabs_in_turn",
         pytest.param("card_report", marks=pytest.mark.long),
+        pytest.param("paired_features", marks=pytest.mark.long),
         pytest.param("rounding_weights", marks=pytest.mark.long),
         pytest.param("solving", marks=pytest.mark.long),
         pytest.param("tuning_blocks", marks=pytest.mark.long),
