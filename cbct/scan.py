@@ -16,6 +16,7 @@ from cbct.pixels.counts import LineIntegrals
 from cbct.pixels.feed import as_views
 from cbct.pixels.fields import Fields, mean_fields
 from cbct.pixels.frames import Frames, as_stack
+from cbct.pixels.joined import separately_calibrated_parts
 from cbct.pixels.lazy import LazyViews
 from cbct.pixels.selection import SelectedViews, Selection
 from cbct.support.arrays import Array, is_on_gpu
@@ -148,6 +149,11 @@ class Scan:
     def _flat_ends(self) -> tuple[Any, Any]:
         if self.flats is not None and self.flats_after is not None:
             return self.flats, self.flats_after
+        if separately_calibrated_parts(self.frames):
+            raise InputError(
+                "flat_drift cannot follow a stack whose parts have flats of their own. Use "
+                "--air view instead."
+            )
         stack = self._stack(self.flats)
         if len(stack) < 2:
             raise InputError(

@@ -11,7 +11,7 @@ import numpy as np
 from cbct.geometry import Geometry
 from cbct.geometry.geometry import raised
 from cbct.geometry.orbit import Z, fit_orbit, heights_of, helical_order, with_views
-from cbct.geometry.pose import Part, axis_column, with_axis_at
+from cbct.geometry.pose import Moved, axis_column, with_axis_at
 from cbct.geometry.resizing import binned
 from cbct.geometry.upright import stand_upright
 from cbct.pixels.corrections import bin_pixels
@@ -119,7 +119,7 @@ class Chords:
         is_sharp = min(gain_over(fit.x / 1.1), gain_over(fit.x * 1.1)) > 1.5
         return FeedFit(float(fit.x), gain_over(1.0), is_sharp)
 
-    def fit_axis(self, geometry: Geometry, moved: Part) -> AxisFit:
+    def fit_axis(self, geometry: Geometry, moved: Moved) -> AxisFit:
         from scipy.optimize import minimize_scalar
 
         columns, given = geometry.shape[2], axis_column(geometry)

@@ -13,7 +13,7 @@ from cbct.alignment.still import looks_like_an_object, still_share
 from cbct.backends.protocol import NotFiniteError
 from cbct.errors import InputError, about, warn
 from cbct.geometry import FlatDetector, Geometry
-from cbct.geometry.pose import Part, axis_column, axis_fan_angle, roll_deg, shifted, with_axis_at
+from cbct.geometry.pose import Moved, axis_column, axis_fan_angle, roll_deg, shifted, with_axis_at
 from cbct.methods.acquisition import Acquisition
 from cbct.pixels.lazy import LazyViews
 from cbct.support.arrays import Array, spread
@@ -24,7 +24,8 @@ _DOUBTFUL_AXIS_ERROR = 0.3
 _WORST_ROLL_ERROR = np.radians(0.15)
 _VIEWS_ALL_OVER = 12
 _HARMLESS_STILL_SHARE = 0.01
-BY_EYE = "Pick the sharpest slice on the sheet that align --sheet draws, and use --axis COLUMN."
+THE_SHEET = "the sheet that align --sheet draws"
+BY_EYE = f"Pick the sharpest slice on {THE_SHEET}, and use --axis COLUMN."
 
 
 @dataclass(frozen=True)
@@ -48,7 +49,7 @@ class _Fit(NamedTuple):
 
 
 def align_views(
-    views: LazyViews, geometry: Geometry, moved: Part | None, *, is_near: bool = False
+    views: LazyViews, geometry: Geometry, moved: Moved | None, *, is_near: bool = False
 ) -> Alignment:
     """If the geometry's axis `is_near` the true one, the other columns are not searched."""
     matcher = _Matcher(geometry, moved or "detector", is_near)
@@ -68,7 +69,8 @@ def align_views(
     ):
         warn(
             "The projections do not determine the detector's roll, which takes detail at "
-            f"several heights; it is left at {roll_deg(geometry):.3g} degrees."
+            f"several heights; it is left at {roll_deg(geometry):.3g} degrees. If there is such "
+            "detail, run cbct check: the direction of turn or the angles may be wrong."
         )
     if _DOUBTFUL_AXIS_ERROR < error < WORST_AXIS_ERROR:
         warn(f"The projections determine the axis only to about {error:.1f} pixels. {BY_EYE}")
@@ -123,7 +125,7 @@ def _fit_what_moves(matcher: "_Matcher", images: Images, others: Array) -> _Fit:
 
 
 class _Matcher:
-    def __init__(self, geometry: Geometry, moved: Part, is_near: bool) -> None:
+    def __init__(self, geometry: Geometry, moved: Moved, is_near: bool) -> None:
         self._geometry, self._moved, self._is_near = geometry, moved, is_near
         self._with_axis_at = cache(
             lambda c: Acquisition(with_axis_at(self._centred.geometry, c, moved))

@@ -10,7 +10,7 @@ from cbct.backends.protocol import NotFiniteError
 from cbct.errors import InputError, recorded_warnings, warn
 from cbct.geometry import Geometry
 from cbct.geometry.orbit import fit_orbit, is_flat_cone, with_views
-from cbct.geometry.pose import Part, axis_column, roll_deg, shifted, with_axis_at
+from cbct.geometry.pose import Moved, axis_column, roll_deg, shifted, with_axis_at
 from cbct.geometry.stacks import stored_parts, with_parts
 from cbct.pixels.feed import as_views
 from cbct.pixels.lazy import LazyViews
@@ -19,7 +19,7 @@ from cbct.scan import Scan, geometry_of
 
 
 def align(
-    projections: Any, geometry: Geometry | None = None, *, moved: Part | None = None
+    projections: Any, geometry: Geometry | None = None, *, moved: Moved | None = None
 ) -> Alignment:
     """Match the rays that were measured from both sides, reading only the views that hold some.
 
@@ -30,7 +30,7 @@ def align(
     moved: "detector" or "stage", whichever stands off centre. By default it is the detector, with a
         warning if the choice makes a difference.
     """
-    if moved not in (None, *get_args(Part)):
+    if moved not in (None, *get_args(Moved)):
         raise InputError(f"moved must be 'detector' or 'stage', not {moved!r:.40}.")
     geometry = geometry_of(projections, geometry)
     line_integrals = projections.projections if isinstance(projections, Scan) else projections
@@ -44,7 +44,7 @@ def align(
     return way(views, geometry, moved)
 
 
-def _align_stack(views: LazyViews, geometry: Geometry, moved: Part | None) -> Alignment:
+def _align_stack(views: LazyViews, geometry: Geometry, moved: Moved | None) -> Alignment:
     """The parts share a detector, and so its roll. An empty part follows the others."""
     parts, fits, failure = stored_parts(geometry), dict[int, Alignment](), None
     given = [with_views(geometry, part) for part in parts]
@@ -82,14 +82,15 @@ def _align_stack(views: LazyViews, geometry: Geometry, moved: Part | None) -> Al
     return Alignment(axis_column(found), roll_deg(found), error, roll_error, found)
 
 
-def _align_helix(views: LazyViews, geometry: Geometry, moved: Part | None) -> Alignment:
+def _align_helix(views: LazyViews, geometry: Geometry, moved: Moved | None) -> Alignment:
     fit = None
     if is_flat_cone(geometry):
         fit = Chords(views, geometry, np.inf).fit_axis(geometry, moved or "detector")
     if fit is None or not fit.is_clear or fit.error > WORST_AXIS_ERROR:
         raise InputError(
             "The projections do not determine the axis: the few rays that a helix measures twice "
-            f"do not agree clearly. Check the direction of turn and the feed. {BY_EYE}"
+            "do not agree clearly. The views may be too few or too coarse, or the direction of "
+            f"turn or the feed may be wrong. {BY_EYE}"
         )
     warn(f"A helix cannot tell the detector's roll; it stays at {roll_deg(geometry):.3g} degrees.")
     found = with_axis_at(geometry, fit.column, moved or "detector")

@@ -7,7 +7,7 @@ import numpy as np
 from cbct.alignment.fitting import Alignment
 from cbct.alignment.orbits import align
 from cbct.geometry import Geometry, UnevenDetector
-from cbct.geometry.pose import Part, axis_column, roll_deg, shifted
+from cbct.geometry.pose import Moved, axis_column, roll_deg, shifted
 from cbct.geometry.resizing import cropped
 from cbct.geometry.stacks import part_geometries, with_axes_at
 from cbct.options.corrections import Corrections
@@ -34,7 +34,7 @@ def for_alignment(scan: Scan, corrections: Corrections) -> Scan:
     return scan.corrected(**options)
 
 
-def align_whole(scan: Scan, corrections: Corrections, moved: Part | None) -> Alignment:
+def align_whole(scan: Scan, corrections: Corrections, moved: Moved | None) -> Alignment:
     """Found in the views and pixels that the corrections keep, and stated for the whole scan."""
     found = align(for_alignment(scan, corrections), moved=moved)
     selection = Selection.of(corrections, scan.shape)

@@ -31,6 +31,7 @@ from cbct.tables import (
     Tables,
 )
 
+CHUNK_SLICES = 256  # kChunkSlices in kernels/cpu/layouts.h
 _FEWEST_SLICES_ALONG_Z = 7  # below this, setting a voxel column up costs more than it saves
 # As many single views take as long as a bundle: along z, and along x.
 _BUNDLE_COSTS = {4: (2.8, 2.1), 8: (4.5, 2.8)}
@@ -96,7 +97,7 @@ class CpuDevice:
             a_view += len(slab.weighted_rows) * (max(columns, tables.upright_shape[1]) + 48)
         lines, block = (
             16 * (6 * max(columns, tables.upright_shape[1]) + 64),
-            256 * min(256, len(slab.slices) + 8),
+            256 * min(CHUNK_SLICES, len(slab.slices) + 8),
         )
         if tables.resampled:
             lines += 200 * (tables.upright_shape[1] + 64)  # the transposed runs

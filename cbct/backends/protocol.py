@@ -1,4 +1,4 @@
-"""What a backend provides. The loop in `cbct.engine.loop` is its only caller."""
+"""What a backend provides. `cbct.engine` is its only caller."""
 
 from contextlib import AbstractContextManager
 from typing import Any, Protocol, runtime_checkable

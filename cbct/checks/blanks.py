@@ -3,7 +3,7 @@
 import numpy as np
 
 from cbct.backends.protocol import NotFiniteError
-from cbct.options import as_flags
+from cbct.checks import wording
 from cbct.options.finding import Finding
 from cbct.pixels.lazy import LazyViews
 from cbct.pixels.selection import Selection
@@ -59,7 +59,7 @@ def _blank(line: str, is_blank: Array, numbers: range) -> Finding | None:
         options[f"crop_{line}s"] = int(filled[0]), int(filled[-1])
     if inner and max(map(len, inner)) == 1:
         options["bad_pixels"] = True
-    remedy = f" Mend it with {as_flags(options)}." if options else ""
+    remedy = wording.remedy(options)
     if inner and "bad_pixels" not in options:
         remedy += " What lies in such a gap was not measured, so distrust the volume there."
     return Finding("values", fault + remedy, options)

@@ -86,7 +86,7 @@ class _Inquiry:
         effort: Effort,
         thumbnails: Thumbnails,
     ) -> None:
-        self._subject, self._whole, self._settings, self._effort = subject, whole, settings, effort
+        self._subject, self._whole, self._settings = subject, whole, settings
         self.report = GeometryReport(subject)
         self._reader: LineReader = subject.reader(effort)
         self._rows = thumbnails.telling_rows(self._reader.level_row)
@@ -127,10 +127,11 @@ class _Inquiry:
         all_angles = subject.acquisition.orbit.angles
         if len(self._numbers) < self._whole.views:
             all_angles = fit_orbit(self._whole).angles
-        if (order := true_order(line, self._numbers[line.views], all_angles)) is None:
+        listed = -all_angles if self._settings.scan.reverse_angles else all_angles
+        if (order := true_order(line, self._numbers[line.views], listed)) is None:
             return
         self.report.findings.append(wording.known_order(order))
-        places = numbers_in_list(order, np.degrees(all_angles))
+        places = numbers_in_list(order, np.degrees(listed))
         self._numbers = places[self._numbers]
         self._angles = all_angles[self._numbers]
 

@@ -13,7 +13,7 @@ from cbct.checks.sampling import Sinogram, turning_angles
 from cbct.checks.verdict import LIKELY, can_pair
 from cbct.errors import InputError, recorded_warnings
 from cbct.geometry import Geometry
-from cbct.geometry.pose import Part
+from cbct.geometry.pose import Moved
 from cbct.pixels.lazy import LazyViews
 
 _FEWEST_ROWS_APART = 8
@@ -64,7 +64,7 @@ def axis_of_round_object(sinogram: Sinogram) -> float | None:
     return float(np.interp(place, np.arange(len(profile)), sinogram.fans))
 
 
-def quiet_alignment(views: LazyViews, geometry: Geometry, moved: Part | None) -> Alignment | None:
+def quiet_alignment(views: LazyViews, geometry: Geometry, moved: Moved | None) -> Alignment | None:
     with suppress(InputError), recorded_warnings():
         return align_views(views, geometry, moved, is_near=True)
     return None

@@ -26,6 +26,9 @@ def true_order(sinogram: Sinogram, numbers: Array, all_angles: Floats) -> ViewOr
         return None
     profiles = _shapes(sinogram)
     given = _distances(profiles, sinogram.angles)
+    if _is_interlaced(all_angles):  # sorted or not, each of its turns is smooth
+        around = np.argsort(sinogram.angles % (2 * np.pi))
+        given = _distances(profiles[around], sinogram.angles[around])
     rivals = {
         order: _distances(
             profiles, all_angles[numbers_in_list(order, np.degrees(all_angles))][numbers]
@@ -38,6 +41,14 @@ def true_order(sinogram: Sinogram, numbers: Array, all_angles: Floats) -> ViewOr
     is_smoother = given.mean() - rival.mean() > 4.5 * error + floor
     has_no_jumps = np.mean(given**2) > 3 * (np.mean(rival**2) + floor**2)
     return order if is_smoother or has_no_jumps else None
+
+
+def _is_interlaced(angles: Floats) -> bool:
+    """Whether several turns, each begun a little further on, together fill one turn evenly."""
+    turned, gaps = np.unwrap(angles), np.diff(np.sort(angles % (2 * np.pi)))
+    step = 2 * np.pi / len(angles)
+    is_even = np.abs(gaps - step).max() < step / 4
+    return bool(is_even and np.ptp(turned) > 3 * np.pi and np.ptp(np.diff(turned)) > step / 2)
 
 
 def is_shuffled(sinogram: Sinogram) -> bool:

@@ -45,7 +45,9 @@ def find_stack_faults(
         report.findings.append(wording.spoilt_views(spoilt, settings.corrections.skipped_views))
 
     is_sound = all(finding.kind in ("views", "values") for finding in report.findings)
-    if not settings.axis.refine_step:
+    if settings.axis.refine_step:
+        report.untold = report.untold | {"refined"}
+    else:
         step = _step(subject, settings, effort.pixels / 2) if is_sound else None
         report.findings += step or []
         report.untold = report.untold | ({"step"} if step is None else set())

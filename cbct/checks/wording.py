@@ -3,7 +3,7 @@
 A remedy builds on the options in force, so that it can be added to them or replace its namesake.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,8 @@ from cbct.options import as_flags
 from cbct.options.finding import Confidence, Finding
 from cbct.options.settings import Settings
 from cbct.support.arrays import Floats, runs_of, spans
+
+_SEVERAL_TURNS_DEG, _NEARLY_A_TURN_DEG = 500, 340
 
 CANNOT_TELL = {
     "mirror": "No scan can tell a volume from its mirror image, or confirm its size in mm. Check "
@@ -27,6 +29,7 @@ CANNOT_TELL = {
     "roll": "The detector's roll, which takes detail at several heights.",
     "step": "The step between the parts of the stack. That takes detail in each overlap, and parts "
     "that are sound otherwise.",
+    "refined": "Whether --refine-step can measure every step. The job warns of any that it cannot.",
     "climb": "The direction in which the helix turns and climbs. If edges are doubled, try "
     "--reverse-angles, or --feed with the other sign.",
     "feed": "The size of the feed, which takes detail that changes along the axis.",
@@ -41,9 +44,12 @@ def confidence_of(evidence: float) -> Confidence:
     return "certain" if evidence > CERTAIN else "likely"
 
 
+def remedy(options: Mapping[str, Any]) -> str:
+    return f" Mend it with {as_flags(options)}." if options else ""
+
+
 def _finding(kind: str, fault: str, options: dict[str, Any], confidence: Confidence) -> Finding:
-    remedy = f" Mend it with {as_flags(options)}." if options else ""
-    return Finding(kind, fault + remedy, options, confidence)
+    return Finding(kind, fault + remedy(options), options, confidence)
 
 
 def orientation(settings: Settings, confidence: Confidence) -> Finding:
@@ -80,6 +86,10 @@ def angles(
         f"The views are {step_deg * scale:.5g} degrees apart, not {step_deg:.5g}, so from the "
         f"first to the last the sample turned by {span:.1f} degrees.{closing}"
     )
+    if step_deg * (views - 1) > _SEVERAL_TURNS_DEG:
+        fault += " (If the scan is a helix, give --feed instead.)"
+        # Within a short arc few rays are measured twice, and a helix's may agree by chance.
+        evidence = min(evidence, CERTAIN) if span < _NEARLY_A_TURN_DEG else evidence
     return _finding("angles", fault, options, confidence_of(evidence))
 
 

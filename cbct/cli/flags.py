@@ -4,6 +4,7 @@ import inspect
 import re
 from collections.abc import Callable, Iterator
 from dataclasses import Field, fields
+from itertools import pairwise
 from pathlib import Path
 from typing import Annotated, Any, Literal, TypeVar, get_args, get_origin
 
@@ -55,7 +56,7 @@ def with_flags(command: Callable[..., None]) -> Callable[..., None]:
 
     def call(**values: Any) -> None:
         given = {
-            field.name: convert_option(kind, value, flag(field.name))
+            field.name: _converted(kind, value, flag(field.name))
             for field, kind, _ in options
             if (value := values.pop(field.name)) is not None
         }
@@ -66,6 +67,12 @@ def with_flags(command: Callable[..., None]) -> Callable[..., None]:
     call.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
     call.__name__, call.__doc__ = command.__name__, command.__doc__
     return call
+
+
+def _converted(kind: Any, value: Any, name: str) -> Any:
+    """The word none stays as text, since None would leave a settings file's value in force."""
+    converted = convert_option(kind, value, name)
+    return value if converted is None else converted
 
 
 def _parameter(field: Field[Any], kind: Any, heading: str) -> inspect.Parameter:
@@ -95,17 +102,31 @@ def switches_with_values(arguments: list[str], command: Callable[..., None]) -> 
         for field, kind, _ in _options(command)
         if kind is not bool and bool in members(kind)
     }
-    result, rest = [], list(arguments)
+    result, rest = list[str](), list(arguments)
     while rest and rest[0] != "--":
         word = rest.pop(0)
         if word in switches:
-            # A scan may have the name of a choice.
-            is_chosen = rest and rest[0] in switches[word] and not Path(rest[0]).exists()
+            is_choice = rest and rest[0] in switches[word]
+            is_chosen = is_choice and not _may_be_scan(rest[0], result + rest[1:], command)
             word += f"={rest.pop(0) if is_chosen else True}"
         elif (switch := word.replace("--no-", "--", 1)) in switches:
             word = f"{switch}=False"
         result.append(word)
     return result + rest
+
+
+def _may_be_scan(name: str, others: list[str], command: Callable[..., None]) -> bool:
+    """A scan may have the name of a choice. `others` are the rest of the command line."""
+    if not Path(name).exists() or name in others:
+        return False
+    own = inspect.signature(command).parameters
+    switches = {flag(field.name) for field, kind, _ in _options(command) if kind is bool}
+    switches |= {flag(name) for name in own if own[name].default is False}
+    has_scan = any(
+        (before in switches or not before.startswith("-")) and Path(word).exists()
+        for before, word in pairwise(others)
+    )
+    return not has_scan or "scan" not in own  # a batch takes any number
 
 
 def joined_numbers(arguments: list[str], command: Callable[..., None]) -> list[str]:

@@ -73,6 +73,7 @@ def align(
     from dataclasses import replace
 
     from cbct.alignment import placing
+    from cbct.alignment.fitting import THE_SHEET
     from cbct.geometry.pose import axis_column
     from cbct.geometry.stacks import part_geometries
     from cbct.jobs import facts, pictures, preparation
@@ -93,6 +94,8 @@ def align(
             title = Path(scan).name
             pictures.axis_sheet(placed, columns, sheet, loaded, title=title, overwrite=overwrite)
             terminal.say(f"Wrote {sheet}")
+            if failure is not None:
+                failure = InputError(str(failure).replace(THE_SHEET, str(sheet)))
     if found is None:
         assert failure is not None
         raise failure
@@ -104,7 +107,7 @@ def align(
         return
     roll = "not determined"
     if found.roll_error_deg is not None:
-        roll = f"{found.roll_deg:.3f} +- {found.roll_error_deg:.3f}"
+        roll = f"{found.roll_deg:z.3f} +- {found.roll_error_deg:.3f}"
     axis = f"{found.axis_column:.2f} +- {max(found.axis_error, 0.01):.2f}"
     rows = [("axis_column", axis), ("roll_deg", roll)]
     if parts[1:]:

@@ -53,7 +53,9 @@ def reconstruct(
         typer.Option(metavar="FILE.png", help="Draw three planes first; without -o, only that."),
     ] = None,
     settings: SettingsFile = None,
-    dry_run: Annotated[bool, typer.Option("--dry-run", help="Print the plan and stop.")] = False,
+    dry_run: Annotated[
+        bool, typer.Option("--dry-run", help="Print the plan for -o, and stop.")
+    ] = False,
     overwrite: Overwrite = False,
 ) -> None:
     """Reconstruct a scan into a volume.

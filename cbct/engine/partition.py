@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache
 
+from cbct.backends.cpu import CHUNK_SLICES
 from cbct.backends.protocol import Device
 from cbct.errors import ResourceError
 from cbct.methods import Method
@@ -23,8 +24,6 @@ _UPDATES_A_SLAB, _UPDATES_A_GPUS_SLAB = 2e12, 4e13
 _THINNEST_FOR_RESUMING = 64
 # Each slab reads its rows again, but only the slabs before the last are written beside a sum.
 SLABS_OF_A_GPU_JOB = 4
-# The cpu backend sums no more slices than this at once, so a thicker slab is no quicker.
-_SLICES_OF_A_CPU_SUM = 256
 _VOXELS_A_SLICE_WORTH_HIDING = 1 << 17
 
 
@@ -72,10 +71,13 @@ def thickest_to_resume(method: Method, *, on_gpu: bool) -> int:
 
 
 def thickest_to_hide_writing(method: Method, feed: Feed) -> int:
-    """On the cpu backend. Thinner slabs do not pay if the views would be decoded for each."""
+    """On the cpu backend, whose direct sum gains nothing from a slab of more than one chunk.
+
+    Thinner slabs do not pay if the views would be decoded for each.
+    """
     nz, ny, nx = method.volume_shape
     pays = ny * nx >= _VOXELS_A_SLICE_WORTH_HIDING and feed.frames.decoded_block is None
-    return _SLICES_OF_A_CPU_SUM if pays else nz
+    return CHUNK_SLICES if pays else nz
 
 
 def even_share(slices: int, parts: int) -> int:
@@ -119,6 +121,7 @@ def partition_volume(
         planes = buffered * (1 if len(slices) == nz else 2) * len(slices)
         if len(terms) > 1:  # a term waits to be blended
             planes += max(len(term.slices) for term in terms[1:]) + _PLANES_TO_BLEND
+            planes += len(slices) * (feed.frames.on_gpu and not buffered)  # blending is on the host
         spans = 16 * len(slices) * ny * method.is_masked
         summing = max(leg_needs(leg) for term in terms for leg in term.legs)
         return (4 * planes * ny * nx + spans) * len(devices) + summing
@@ -153,7 +156,7 @@ def _staging(method: Method, feed: Feed, devices: Sequence[Device], slabs: list[
     views, rows, columns = feed.frames.shape
     decoded, passes = dict[tuple[int, int], int](), 0  # by a leg's first view, and a band of rows
     for leg in (leg for slices in slabs for leg in method.legs(slices)):
-        tables, needed = leg.tables, feed.stored_rows(leg.slab.measured_rows)
+        tables, needed = leg.tables, feed.unbinned(leg.slab.measured_rows)
         bands = range(needed[0] // block_rows, needed[-1] // block_rows + 1)
         first_view = leg.number_of(0)
         decoded |= {(first_view, band): tables.views for band in bands}

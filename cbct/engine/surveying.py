@@ -30,15 +30,19 @@ def readable(
 ) -> Iterator[None]:
     """Within it, the survey has the slabs' memory, and a `staged` scan is decoded only once."""
     with feed.frames.staged(scratch) if staged else nullcontext():
-        is_decoded = rows and feed.frames.decode_ahead(feed.stored_rows(rows), partition.memory)
-        if (fusion := feed.fusion) is not None:
-            before = fusion.allowance
-            readers = before.threads if is_decoded else before.readers
-            folder = scratch if _is_writable(scratch) else None  # else the system's
-            fusion.allowance = replace(
-                before, readers=readers, memory=partition.memory, scratch=folder
-            )
+        is_decoded = rows and feed.frames.decode_ahead(feed.unbinned(rows), partition.memory)
+        allow_survey(feed, partition.memory, scratch, is_decoded=bool(is_decoded))
         yield
+
+
+def allow_survey(
+    feed: Feed, memory: int, scratch: Path | None, *, is_decoded: bool = False
+) -> None:
+    if (fusion := feed.fusion) is not None:
+        before = fusion.allowance
+        readers = before.threads if is_decoded else before.readers
+        folder = scratch if scratch and _is_writable(scratch) else None  # else the system's
+        fusion.allowance = replace(before, readers=readers, memory=memory, scratch=folder)
 
 
 def survey(feed: Feed, rows: range, *, in_full: bool) -> None:

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from cbct.errors import InputError
 from cbct.geometry.detectors import FlatDetector
 from cbct.geometry.geometry import Geometry
+from cbct.geometry.rays import central_rays
 from cbct.geometry.vectors import dot, norm, unit
 from cbct.support.arrays import Array, Floats
 
@@ -122,15 +123,10 @@ def _in_plane(vectors: Floats, axis: Floats) -> NDArray[np.complex128]:
     return np.asarray(vectors @ first + 1j * (vectors @ second))
 
 
-def _rays(geometry: Geometry) -> Floats:
-    source, center, _, _ = geometry.parts
-    return unit(center - source if geometry.beam == "cone" else source)
-
-
 def _rotation_axis(geometry: Geometry) -> Floats:
     """From how directions turn, which a helix's climb does not disturb."""
     source, center, column_step, row_step = geometry.parts
-    directions = [_rays(geometry), unit(column_step), unit(row_step)]
+    directions = [central_rays(geometry), unit(column_step), unit(row_step)]
     changes = np.vstack([d - d.mean(axis=0) for d in directions])
     _, spread, basis = np.linalg.svd(changes, full_matrices=False)
     if spread[1] < 1e-7 * np.sqrt(geometry.views):
@@ -140,7 +136,8 @@ def _rotation_axis(geometry: Geometry) -> Floats:
                 f"or tomosynthesis, which FDK cannot reconstruct. {ITERATIVE}"
             )
         return Z if abs(directions[2][0, 2]) > 0.7 else directions[2][0]
-    axis = basis[2] * np.sign(basis[2][np.abs(basis[2]).argmax()])
+    # Rounding may leave a part beyond 1, which is the cosine of no angle.
+    axis = np.clip(basis[2] * np.sign(basis[2][np.abs(basis[2]).argmax()]), -1, 1)
     return Z if axis[2] > np.cos(np.radians(_SAME_AXIS_DEG)) else np.asarray(axis)
 
 
@@ -169,7 +166,7 @@ def _leans(geometry: Geometry, axis: Floats) -> bool:
     source, center, column_step, row_step = geometry.parts
     elevation, tilt = (
         float(np.degrees(np.arcsin(np.minimum(np.abs(direction @ axis), 1))).mean())
-        for direction in (_rays(geometry), unit(np.cross(column_step, row_step)))
+        for direction in (central_rays(geometry), unit(np.cross(column_step, row_step)))
     )
     if geometry.beam == "parallel":
         return elevation > 3

@@ -13,7 +13,7 @@ from cbct.geometry.upright import Upright, stand_upright
 from cbct.geometry.vectors import dot, unit
 from cbct.support.arrays import Floats
 
-Part: TypeAlias = Literal["detector", "stage"]
+Moved: TypeAlias = Literal["detector", "stage"]
 
 
 def axis_column(geometry: Geometry) -> float:
@@ -54,7 +54,7 @@ def mirrored_columns(geometry: Geometry) -> Callable[[int], Floats]:
     return of_row
 
 
-def with_axis_at(geometry: Geometry, column: float, moved: Part = "detector") -> Geometry:
+def with_axis_at(geometry: Geometry, column: float, moved: Moved = "detector") -> Geometry:
     """The detector slid along its rows, or the stage sideways, until the axis is at `column`."""
     columns = geometry.detector.shape[1]
     if not -0.5 <= column <= columns - 0.5:

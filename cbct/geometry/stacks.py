@@ -8,7 +8,7 @@ from cbct.errors import InputError
 from cbct.geometry.geometry import Geometry, raised
 from cbct.geometry.motions import stack_heights
 from cbct.geometry.orbit import Z, fit_orbit, heights_of, with_views
-from cbct.geometry.pose import Part, with_axis_at
+from cbct.geometry.pose import Moved, with_axis_at
 from cbct.support.arrays import Array, Floats
 
 _SAME_COLUMN = 0.2
@@ -59,7 +59,7 @@ def with_parts(geometry: Geometry, parts: Sequence[Array], new: Sequence[Geometr
     return Geometry(geometry.detector, vectors, geometry.beam)
 
 
-def with_axes_at(geometry: Geometry, columns: float | Sequence[float], moved: Part) -> Geometry:
+def with_axes_at(geometry: Geometry, columns: float | Sequence[float], moved: Moved) -> Geometry:
     """`with_axis_at` for each part, with one column for all or one for each."""
     parts = stored_parts(geometry)
     if np.size(columns) not in (1, len(parts)):

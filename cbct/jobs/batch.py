@@ -21,8 +21,8 @@ from cbct.jobs.job import Job, naming
 from cbct.jobs.output_names import output_names
 from cbct.methods import plan_method
 from cbct.options.settings import Settings
-from cbct.readers.finding import find_scans
 from cbct.readers.images.raw_views import raw_layout
+from cbct.readers.searching import find_scans
 from cbct.writers import default_suffix, read_info
 
 REPORT = "batch-report.json"

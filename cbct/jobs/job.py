@@ -31,7 +31,7 @@ from cbct.geometry.pose import axis_column, roll_deg
 from cbct.jobs import preparation
 from cbct.jobs.checking import mended_settings, warn_of_faults, watching_views
 from cbct.jobs.cluster import Cluster, connect
-from cbct.jobs.survey_file import Checked
+from cbct.jobs.survey_file import CheckOutcome
 from cbct.jobs.work_file import WorkFile
 from cbct.methods import Method, plan_method
 from cbct.options.reconstruction import MethodOptions, Region
@@ -42,7 +42,7 @@ from cbct.support.arrays import spread
 from cbct.support.sizes import budget, format_bytes, require_disk
 from cbct.writers import VolumeInfo, choose_format
 
-# The check, the look at the values and the corrections all take their samples from among these.
+# The check, the look at the values and the corrections take most of their samples from these.
 _SAMPLED_VIEWS = 8
 
 
@@ -120,7 +120,7 @@ class Job:
             warn_of_shortcomings(self._method)
             self._checked = self._check(work)
 
-    def _check(self, work: WorkFile) -> Checked | None:
+    def _check(self, work: WorkFile) -> CheckOutcome | None:
         """Warn of the scan's faults. What an earlier run found or measured is used again."""
         earlier, checked = work.survey.load()
         if earlier is not None and self._feed.fusion is not None:
@@ -131,7 +131,7 @@ class Job:
             aligned = replace(self._measured, geometry=self._geometry)
             with recorded_warnings() as messages:
                 warn_of_faults(aligned, self._method, self._feed, self.settings, self._scratch)
-            checked = Checked(messages, self._feed.is_checked)
+            checked = CheckOutcome(messages, self._feed.is_checked)
         self._feed.is_checked = checked.has_seen_values
         for message in checked.warnings:
             warn(message)

@@ -5,6 +5,7 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
+from cbct.checks import wording
 from cbct.checks.examination import Report, examine
 from cbct.errors import InputError, about, recorded_warnings, warn
 from cbct.geometry.pose import axis_column, roll_deg
@@ -82,7 +83,7 @@ def _comes_first(finding: Finding) -> bool:
 def _told(finding: Finding, own: Mapping[str, Any]) -> str:
     replaced = {name: own[name] for name in finding.options if name in own and own[name] != "auto"}
     instead = f" in place of your {as_flags(replaced)}" if replaced else ""
-    fault = finding.message.replace(f" Mend it with {finding.flags}.", "")
+    fault = finding.message.replace(wording.remedy(finding.options), "")
     return f"--auto applied {finding.flags}{instead}. {fault}"
 
 

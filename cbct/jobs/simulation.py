@@ -80,7 +80,7 @@ def _on_orbit(circle: Geometry, options: Simulation) -> Geometry:
         part_step=options.part_step,
         feed=options.feed,
         laminography_deg=options.laminography_deg,
-        detector_faces=options.detector_faces if options.laminography_deg else None,
+        detector_faces=None if options.detector_faces == "beam" else options.detector_faces,
     )
     if parts == 1:
         if options.part_step is not None:

@@ -14,7 +14,7 @@ from cbct.pixels.survey import Survey
 
 
 @dataclass(frozen=True)
-class Checked:
+class CheckOutcome:
     """The outcome of the scan check."""
 
     warnings: list[str]
@@ -28,7 +28,7 @@ class SurveyFile:
     path: Path
     key: str
 
-    def save(self, survey: Survey | None, checked: Checked | None) -> None:
+    def save(self, survey: Survey | None, checked: CheckOutcome | None) -> None:
         notes: dict[str, Any] = {"key": self.key}
         if checked is not None:
             notes["warnings"] = [(topic_of(message), message) for message in checked.warnings]
@@ -38,7 +38,7 @@ class SurveyFile:
             np.savez(file, notes=json.dumps(notes), **arrays)
             sync(file)
 
-    def load(self) -> tuple[Survey | None, Checked | None]:
+    def load(self) -> tuple[Survey | None, CheckOutcome | None]:
         """Nothing, if the file is missing, damaged or another job's; it is then measured again."""
         try:
             with self.path.open("rb") as file, np.load(file) as stored:
@@ -50,7 +50,7 @@ class SurveyFile:
             return None, None
         checked = None
         if "warnings" in notes:
-            checked = Checked(
+            checked = CheckOutcome(
                 [about(*each) for each in notes["warnings"]], notes["has_seen_values"]
             )
         return Survey.from_arrays(arrays) if arrays else None, checked

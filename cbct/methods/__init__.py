@@ -37,8 +37,6 @@ def plan_method(
     `filter` takes the place of the one in the options, which cannot be a function.
     """
     options = options or MethodOptions()
-    if options.water is not None and options.water <= 0:
-        raise InputError(f"water is an attenuation in 1/mm, such as 0.02, not {options.water}.")
     ramp = choose_filter(options.filter if filter is None else filter, options.cutoff)
     orbit = fit_orbit(geometry)
     method = next((method for method in METHODS if method.suits(orbit, options)), None)

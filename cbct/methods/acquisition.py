@@ -9,14 +9,13 @@ import numpy as np
 from cbct.geometry import Geometry
 from cbct.geometry.orbit import Orbit, fit_orbit
 from cbct.geometry.upright import stand_upright
-from cbct.methods.coverage import Coverage, taper
+from cbct.methods.coverage import HARMLESS_GAP, Coverage, taper
 from cbct.support.arrays import Array, Floats
 
 ALL = slice(None)
 
 _CENTRED_PIXELS = 1.01
 SLIGHT_SHIFT = 0.05
-_HARMLESS_GAP = np.radians(7.5)
 _ARC_TOLERANCE = np.radians(0.5)
 
 
@@ -160,7 +159,7 @@ class Acquisition:
                 f"The views are up to {np.degrees(self.coverage.largest_step):.0f} degrees apart; "
                 "the volume is a best effort and will be mostly streaks."
             )
-        if (gap := self.coverage.widest_bridge) > _HARMLESS_GAP:
+        if (gap := self.coverage.widest_bridge) > HARMLESS_GAP:
             found.append(
                 f"The views leave a gap of {np.degrees(gap):.1f} degrees in the "
                 f"{np.degrees(self.coverage.arc):.1f} that they need. The views beside it stand in "

@@ -5,6 +5,7 @@ import numpy as np
 from cbct.support.arrays import Floats
 
 TURN = 2 * np.pi
+HARMLESS_GAP = np.radians(7.5)  # between views
 
 _SAME_ANGLE = np.radians(2e-4)  # float32 degrees are this coarse after a few turns
 _WIDEST_BRIDGE = np.radians(15)

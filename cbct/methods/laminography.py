@@ -16,7 +16,7 @@ from cbct.geometry import FlatDetector, Geometry, Grid
 from cbct.geometry.orbit import ITERATIVE, Orbit
 from cbct.geometry.upright import OVERSAMPLING, refined, stand_upright
 from cbct.geometry.vectors import dot, norm, unit
-from cbct.methods.coverage import Coverage, taper
+from cbct.methods.coverage import HARMLESS_GAP, Coverage, taper
 from cbct.methods.field import Cylinder, field_spans, grid_around, grid_doubts
 from cbct.methods.filters import Ramp
 from cbct.methods.filters.axial import axial_taps
@@ -31,7 +31,6 @@ from cbct.tables import Batch, Slab, Tables
 
 _NO_SMOOTHING = np.array([0.0, 1.0, 0.0])  # taps that only fetch the rows for Hu's term
 _STEEPEST_RAY = 0.05  # Hu's term has no bound for a ray that runs along the axis
-_WIDEST_GAP = np.radians(7.5)
 
 
 class Laminography(Method):
@@ -106,7 +105,7 @@ class Laminography(Method):
                 f"The views cover {np.degrees(self._coverage.arc):.1f} degrees, but laminography "
                 "needs a full turn. The volume is a best effort, with shading and streaks."
             )
-        elif (gap := self._coverage.widest_bridge) > _WIDEST_GAP:
+        elif (gap := self._coverage.widest_bridge) > HARMLESS_GAP:
             found.append(
                 f"The views leave a gap of {np.degrees(gap):.1f} degrees, so the volume is a best "
                 "effort, with streaks in that direction."

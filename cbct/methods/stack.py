@@ -59,7 +59,7 @@ def parts_of(geometry: Geometry, orbit: Orbit) -> list[Part]:
 
 
 @dataclass(frozen=True, eq=False)
-class _Layer:
+class _PlacedPart:
     """A part that reaches the grid."""
 
     part: Part
@@ -90,15 +90,15 @@ class Stack(Method):
         self.extrapolation = Extrapolation(middle) if options.extrapolate else None
         margins = self.extrapolation.margins if self.extrapolation else None
 
-        volume, self._layers = self.grid.as_volume(), []
+        volume, self._placed = self.grid.as_volume(), []
         borders = [-np.inf, *((a.top + b.bottom) / 2 for a, b in pairwise(parts)), np.inf]
         for part, (low, high) in zip(parts, pairwise(borders), strict=True):
             slices = slices_between(volume, orbit.axis, min(low, part.bottom), max(high, part.top))
             if slices:
                 own = _cut(volume, slices)
                 fdk = Fdk(part.geometry, part.orbit, own, options, ramp, margins)
-                self._layers.append(_Layer(part, fdk, slices, (low, high)))
-        self.open_edges = self._layers[0].fdk.open_edges
+                self._placed.append(_PlacedPart(part, fdk, slices, (low, high)))
+        self.open_edges = self._placed[0].fdk.open_edges
         self._knots, self._spreaders = zip(*map(_lattice, volume.shape[1:]), strict=True)
 
     def _describe(self) -> str:
@@ -111,17 +111,17 @@ class Stack(Method):
 
     @property
     def views_a_voxel(self) -> float:
-        work = sum(len(layer.slices) * len(layer.part.views) for layer in self._layers)
+        work = sum(len(placed.slices) * len(placed.part.views) for placed in self._placed)
         return work / self.volume_shape[0]
 
     def hierarchical_gain(self) -> float:
-        return self._layers[len(self._layers) // 2].fdk.hierarchical_gain()
+        return self._placed[len(self._placed) // 2].fdk.hierarchical_gain()
 
     def shortcomings(self) -> list[str]:
         is_seen = bool(slices_between(self.grid.as_volume(), self.orbit.axis, *self._heights))
         found = grid_doubts(self._asked, self.grid, self.geometry, is_seen)
-        for layer in self._layers:
-            found += layer.part.acquisition.shortcomings() + layer.fdk.detours()
+        for placed in self._placed:
+            found += placed.part.acquisition.shortcomings() + placed.fdk.detours()
         return list(dict.fromkeys(found + self._gaps()[:1]))
 
     def _gaps(self) -> list[str]:
@@ -145,25 +145,25 @@ class Stack(Method):
 
     def terms(self, slices: range, *, with_spans: bool = True) -> list[Term]:
         terms = []
-        for layer in self._layers:
-            if shared := common(slices, layer.slices):
-                own = range(shared.start - layer.slices.start, shared.stop - layer.slices.start)
-                (term,) = layer.fdk.terms(own, with_spans=with_spans)
-                legs = [replace(leg, views=layer.part.views) for leg in term.legs]
-                terms.append(Term(shared, legs, partial(self._blend, layer)))
+        for placed in self._placed:
+            if shared := common(slices, placed.slices):
+                own = range(shared.start - placed.slices.start, shared.stop - placed.slices.start)
+                (term,) = placed.fdk.terms(own, with_spans=with_spans)
+                legs = [replace(leg, views=placed.part.views) for leg in term.legs]
+                terms.append(Term(shared, legs, partial(self._blend, placed)))
         return terms
 
-    def _blend(self, layer: _Layer, z: int) -> Array | float:
-        layers = [other for other in self._layers if z in other.slices]
-        if len(layers) == 1:
+    def _blend(self, placed: _PlacedPart, z: int) -> Array | float:
+        sharing = [other for other in self._placed if z in other.slices]
+        if len(sharing) == 1:
             return 1.0
         points = voxel_positions(self.grid.as_volume(), [z], *self._knots)[0]
         heights = points @ self.orbit.axis
-        stand_ins = np.searchsorted([other.nearest[1] for other in layers[:-1]], heights)
+        stand_ins = np.searchsorted([other.nearest[1] for other in sharing[:-1]], heights)
         weights = [
-            other.part.weight(points) + 1e-9 * (stand_ins == n) for n, other in enumerate(layers)
+            other.part.weight(points) + 1e-9 * (stand_ins == n) for n, other in enumerate(sharing)
         ]
-        at_knots = (weights[layers.index(layer)] / sum(weights)).astype(np.float32)
+        at_knots = (weights[sharing.index(placed)] / sum(weights)).astype(np.float32)
         along_y, along_x = self._spreaders
         return np.asarray(along_y @ at_knots @ along_x.T)
 

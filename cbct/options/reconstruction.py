@@ -82,6 +82,8 @@ class MethodOptions(Checked):
             raise InputError(f"iterations must be at least 1, not {self.iterations}.")
         if self.strength is not None and self.strength < 0:
             raise InputError(f"strength must be 0 or more, not {self.strength:g}.")
+        if self.water is not None and self.water <= 0:
+            raise InputError(f"water is an attenuation in 1/mm, such as 0.02, not {self.water}.")
         if not self.is_iterative and (self.iterations, self.strength) != (None, None):
             raise InputError(
                 f"The method {self.method} has no iterations or strength. Leave them out, or "

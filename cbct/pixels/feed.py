@@ -153,13 +153,14 @@ class Feed:
         hiding = [layer for layer in self.layers if layer.hides_levels]
         if not hiding:
             return self.sample(view, rows)
-        block = self._fastest(hiding[-1].below).read(range(view, view + 1), self.stored_rows(rows))
+        block = self._fastest(hiding[-1].below).read(range(view, view + 1), self.unbinned(rows))
         return np.asarray(block[0], np.float32)
 
-    def stored_rows(self, rows: range) -> range:
-        """Those that are binned into these."""
-        scale = self.frames.shape[1] // self.line_integrals.shape[1]
-        return range(rows.start * scale, rows.stop * scale)
+    def unbinned(self, rows: range) -> range:
+        """The stored rows that are binned into these."""
+        for layer in self.layers:
+            rows = layer.rows_below(rows) if layer.step == Step.BINNING else rows
+        return rows
 
     def sample(self, view: int, rows: range) -> Array:
         """One view's line integrals in host memory."""

@@ -9,6 +9,7 @@ from cbct.pixels.air import AirLevel
 from cbct.pixels.counts import LineIntegrals
 from cbct.pixels.feed import Feed
 from cbct.pixels.full_scale import saturation
+from cbct.pixels.joined import separately_calibrated_parts
 from cbct.pixels.levels import Provenance, level_faults
 from cbct.pixels.selection import SelectedViews
 from cbct.support.arrays import as_slice, pieces, spread
@@ -43,7 +44,7 @@ def first_not_finite(feed: Feed, rows: range, threads: int) -> int | None:
 
 def value_faults(feed: Feed, rows: range, open_edges: tuple[bool, bool] | None) -> list[Finding]:
     """What is wrong with the values, as far as a few of these rows in a few views show."""
-    views, stored_rows = spread(len(feed.frames), _SAMPLED_VIEWS), feed.stored_rows(rows)
+    views, stored_rows = spread(len(feed.frames), _SAMPLED_VIEWS), feed.unbinned(rows)
     step = -(-len(stored_rows) // _SAMPLED_ROWS)
     sample = np.stack([feed.glance(view, rows)[::step].copy() for view in views])
     calibration = next((x for x in feed.layers if isinstance(x, LineIntegrals)), None)
@@ -57,4 +58,8 @@ def value_faults(feed: Feed, rows: range, open_edges: tuple[bool, bool] | None) 
     if calibration is not None:
         counts = [calibration.live_counts(view, stored_rows, step) for view in views[::2]]
         findings += saturation(np.concatenate(counts))
+    elif parts := separately_calibrated_parts(stored):
+        every_row = range(parts[0].shape[1])
+        counts = [part.live_counts(len(part) // 2, every_row, step) for part in parts]
+        findings += next(filter(None, map(saturation, counts)), [])
     return findings

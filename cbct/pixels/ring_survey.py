@@ -14,7 +14,7 @@ from cbct.pixels.staging import ScratchArray
 from cbct.pixels.sums import Sums, runs
 from cbct.pixels.survey import RingTable
 from cbct.support.arrays import Array, pieces
-from cbct.support.cores import as_they_come, in_threads
+from cbct.support.cores import in_threads, in_threads_lazily
 
 _PIXELS_A_BAND = 1 << 13  # of the detector; then an estimate's arrays stay in cache
 _COPIES_OF_MEANS = 8  # that an estimate makes
@@ -61,13 +61,14 @@ class Gathered:
     @contextmanager
     def filled(self, sum_run: Callable[[range], RunSums], bytes_each: int) -> Iterator[None]:
         allowance = self._allowance
+        threads = allowance.readers_for(bytes_each)
         if 4 * np.prod(self._shape) <= allowance.memory // 2:
             self._means = np.empty(self._shape, np.float32)
-            self._gather(sum_run, allowance.readers_for(bytes_each))
+            self._gather(sum_run, threads)
             yield
             return
         with ScratchArray(self._shape, np.dtype(np.float32), allowance.scratch) as self._means:
-            self._gather(sum_run, allowance.readers_for(bytes_each))
+            self._gather(sum_run, threads)
             yield
 
     def _gather(self, sum_run: Callable[[range], RunSums], threads: int) -> None:
@@ -80,7 +81,7 @@ class Gathered:
             self._means[number : number + 1, 0 : len(total)] = total[None]
             return travel
 
-        for travel in as_they_come(store_mean, range(len(all_runs)), threads):
+        for travel in in_threads_lazily(store_mean, range(len(all_runs)), threads):
             if travel is not None:
                 between = 0 if previous is None else abs(travel.first - previous)
                 self._travel += travel.within + between

@@ -10,14 +10,15 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import convolve1d, maximum_filter1d, median_filter
+from scipy.ndimage import convolve1d, maximum_filter1d
 
 from cbct.backends import cpu_pixels
 from cbct.geometry import Geometry
 from cbct.geometry.pose import mirrored_columns
 from cbct.pixels.lazy import LazyViews
 from cbct.pixels.ring_survey import Gathered, RingLayer
-from cbct.pixels.sums import RUNS, runs
+from cbct.pixels.stripes.lines import running_median
+from cbct.pixels.sums import RUNS, gather
 from cbct.pixels.survey import RingTable
 from cbct.support.arrays import Array, Floats, as_slice, pieces
 
@@ -63,14 +64,7 @@ class Rings(RingLayer):
         return _stripes(means, [self._mirrored(row) for row in rows], medians)
 
     def _measure(self, rows: range) -> None:
-        all_runs = runs(len(self))
-        means = np.zeros((len(all_runs), len(rows), self.shape[2]), np.float32)
-        at_once = min(32, max(1, _PIXELS_AT_ONCE // means[0].size))
-        for run, mean in zip(all_runs, means, strict=True):
-            for views in pieces(run, at_once):
-                for image in self.below.read(views, rows):
-                    mean += np.where(np.isfinite(image), image, 0)  # the backend names such a view
-            mean /= len(run)
+        means = gather(self.below, rows).means
         for n, row in enumerate(rows):
             self._stripes[row] = self._estimate(means[:, n : n + 1], rows[n : n + 1], _IN_NUMPY)[0]
         self._known[as_slice(rows)] = True
@@ -116,7 +110,7 @@ def _stripes(means: Array, mirrored: list[Floats], medians: _Medians) -> Array:
 
 @cache
 def _cubic(width: int) -> Floats:
-    """Savitzky and Golay's taps. SciPy has them too, but in a module that takes a second to load."""
+    """Savitzky and Golay's taps. SciPy's are in a module that takes a second to load."""
     offsets = np.arange(width) - width // 2
     return 3 * (3 * width**2 - 7 - 20 * offsets**2) / (4 * width * (width**2 - 4))
 
@@ -129,16 +123,10 @@ def _median_of_runs(values: Array) -> Array:
     return np.asarray(np.median(values, axis=0))
 
 
-def _running_median(values: Array, width: int) -> Array:
-    # SciPy's median is many times faster on a one-dimensional array.
-    padded = np.pad(values, ((0, 0), (0, 0), (width, width)), "reflect")
-    return np.asarray(median_filter(padded.ravel(), width).reshape(padded.shape)[..., width:-width])
-
-
 def _rough_stripes(means: Array, slope_width: int, level_width: int) -> Array:
     # A median keeps edges but misses a stripe on a slope, so the slope goes first.
-    levels = means - np.cumsum(_running_median(np.gradient(means, axis=2), slope_width), axis=2)
-    return _median_of_runs(levels - _running_median(levels, level_width))
+    levels = means - np.cumsum(running_median(np.gradient(means, axis=2), slope_width), axis=2)
+    return _median_of_runs(levels - running_median(levels, level_width))
 
 
 def _median_misfit(means: Array, stripes: Array, taps: Floats) -> Array:

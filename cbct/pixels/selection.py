@@ -67,7 +67,7 @@ class SelectedViews(LazyViews):
     def __init__(
         self, whole: LazyViews, selection: Selection, *, every_frame: bool = False
     ) -> None:
-        self._whole, self._selection = whole, selection
+        self.whole, self._selection = whole, selection
         self._views = np.arange(len(whole)) if every_frame else selection.views
         super().__init__((len(self._views), *selection.shape[1:]), whole.dtype)
         if block := whole.decoded_block:
@@ -83,10 +83,10 @@ class SelectedViews(LazyViews):
     def read(self, views: range, rows: range) -> Array:
         rows, columns = self._selection.rows[as_slice(rows)], as_slice(self._selection.columns)
         runs = runs_of(self._views[as_slice(views)])
-        return np.concatenate([self._whole.read(run, rows)[..., columns] for run in runs])
+        return np.concatenate([self.whole.read(run, rows)[..., columns] for run in runs])
 
     def repairs(self) -> list[str]:
-        return self._whole.repairs()
+        return self.whole.repairs()
 
 
 def some_views(whole: LazyViews, views: Array) -> SelectedViews:
@@ -96,4 +96,4 @@ def some_views(whole: LazyViews, views: Array) -> SelectedViews:
 
 class _Renumbered(SelectedViews):
     def number_of(self, view: int) -> int:
-        return self._whole.number_of(super().number_of(view))
+        return self.whole.number_of(super().number_of(view))

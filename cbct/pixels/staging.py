@@ -51,7 +51,7 @@ class ScratchArray:
                 self._file.flush()
         except OSError as error:
             raise ResourceError(
-                f"Cannot keep the decoded scan in {self._folder}: {error.strerror}. Free some "
+                f"Cannot keep a temporary file in {self._folder}: {error.strerror}. Free some "
                 "space there, or name another folder with scratch= or --scratch."
             ) from error
 

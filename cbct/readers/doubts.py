@@ -6,7 +6,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from cbct.checks.overlaps import Sketch, likeness
+from cbct.checks.part_order import Sketch, likeness
 from cbct.checks.readings import Witness, pooled
 from cbct.checks.verdict import CERTAIN, LIKELY
 from cbct.errors import InputError, about, recorded_warnings

@@ -25,11 +25,12 @@ from cbct.readers.named_files import read_named_files
 from cbct.readers.orbit_options import (
     lacking_step,
     read_scan_or_parts,
+    refuse_motion_of_stack,
     with_motion,
     with_part_steps,
 )
 from cbct.readers.pixel_units import settle_units
-from cbct.readers.placement import build_geometry, lacking, overridden
+from cbct.readers.placement import build_geometry, lacking, listed_angles, overridden
 from cbct.scan import Scan, Units
 
 _FLAT_FLAGS = "--flats PATH, --flat-level COUNTS or --air scan"
@@ -81,9 +82,9 @@ def open_scan(path: str | Path, **options: Any) -> Scan:
         assert found.geometry is not None
         for message in header.absent + header.warnings:
             warn(message)
-        scans, heights = list(map(_as_scan, found.circles)), _heights(found.circles)
+        scans = list(map(_as_scan, found.circles))
         return replace(
-            join_scans(scans, heights) if len(scans) > 1 else scans[0],
+            join_scans(scans, found.geometry) if len(scans) > 1 else scans[0],
             geometry=found.geometry,
             files=tuple(dict.fromkeys(file.absolute() for file in header.files)),
             settings=found.settings,
@@ -154,6 +155,7 @@ def _understand(header: Header, options: ScanOptions) -> _Understood:
         settle_doubts(header, circles, options)
         geometry = circles[0].geometry
         if len(circles) > 1:
+            refuse_motion_of_stack(header, options)
             geometry = stacked_geometry([circle.geometry for circle in circles], _heights(circles))
         elif circles[0].setup.angles_deg is not None:
             geometry = with_motion(geometry, circles[0].setup.angles_deg, options)
@@ -236,9 +238,9 @@ def _interpret(header: Header, options: ScanOptions) -> _Understood:
         if geometry is not None and header.tree is not None:
             geometry = replace(geometry, vectors=unrounded(header.tree, geometry.vectors))
         if geometry is not None and header.frames is not None and options.view_order:
-            stored = numbers_in_list(
-                options.view_order, angles_deg(geometry.vectors, geometry.beam)
-            )
+            listed = listed_angles(header.setup, options, views)
+            assert listed is not None
+            stored = numbers_in_list(options.view_order, listed)
             header.frames = header.frames.picked(np.argsort(stored))
     circles = [] if geometry is None else [Circle(header, setup, geometry)]
     return _Understood(setup, geometry, lacks, _as_settings(options, datasets), circles)

@@ -73,6 +73,15 @@ def with_motion(geometry: Geometry, angles_deg: Floats, options: ScanOptions) ->
     return replace(geometry, vectors=vectors)
 
 
+def refuse_motion_of_stack(header: Header, options: ScanOptions) -> None:
+    if options.feed is not None or options.laminography_deg:
+        given = "--laminography-deg" if options.feed is None else "--feed"
+        raise InputError(
+            f"{header.path} has {len(header.parts)} parts, and {given} is for a scan in one. "
+            "Leave it out, or choose one part with --entry."
+        )
+
+
 def lacking_step(options: ScanOptions) -> list[str]:
     is_lacking = options.parts is not None and options.part_step is None
     return [f"the step between the parts ({_STEP})"] * is_lacking

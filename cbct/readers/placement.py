@@ -42,15 +42,7 @@ def overridden(setup: Setup, options: ScanOptions, views: int | None) -> Setup:
     setup.axis_roll_deg *= options.roll_deg is None
     setup.axis_tilt_deg = setup.axis_tilt_deg * (options.tilt_deg is None)
 
-    if setup.vectors is not None and options.angles is None:
-        setup.angles_deg = view_frame.angles_deg(setup.vectors, setup.beam or "cone")
-    if views and options.even_angles_flag:
-        each = options.views_a_part(views)
-        numbers = np.arange(views, dtype=np.float64) % each
-        if options.angle_range_deg is not None:
-            setup.angles_deg = numbers * options.angle_range_deg / each
-        if options.angle_step_deg is not None:
-            setup.angles_deg = numbers * options.angle_step_deg
+    setup.angles_deg = listed_angles(setup, options, views)
     if setup.angles_deg is not None:
         angles = setup.angles_deg * setup.sense * (-1 if options.reverse_angles else 1)
         if options.angle_scale is not None:
@@ -61,6 +53,20 @@ def overridden(setup: Setup, options: ScanOptions, views: int | None) -> Setup:
     if setup.beam is None and (setup.vectors is not None or setup.source_origin is not None):
         setup.beam = "cone"
     return setup
+
+
+def listed_angles(setup: Setup, options: ScanOptions, views: int | None) -> Floats | None:
+    """As the file or the options give them, before they are reversed, scaled or moved."""
+    if views and options.even_angles_flag:
+        each = options.views_a_part(views)
+        numbers = np.arange(views, dtype=np.float64) % each
+        if options.angle_step_deg is not None:
+            return numbers * options.angle_step_deg
+        assert options.angle_range_deg is not None
+        return numbers * options.angle_range_deg / each
+    if setup.vectors is not None and options.angles is None:
+        return view_frame.angles_deg(setup.vectors, setup.beam or options.beam or "cone")
+    return setup.angles_deg
 
 
 def lacking(header: Header, setup: Setup, options: ScanOptions) -> list[str]:

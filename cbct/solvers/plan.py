@@ -64,8 +64,6 @@ def _check(options: MethodOptions, filter: Filter) -> None:
             f"The option {unused[0]} is for filtered backprojection, and not for the method "
             f"{options.method}. Leave it out; strength sets how smooth the volume is."
         )
-    if options.water is not None and options.water <= 0:
-        raise InputError(f"water is an attenuation in 1/mm, such as 0.02, not {options.water}.")
 
 
 def _direct_method(geometry: Geometry) -> Method | None:

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
-from dataclasses import replace
 from pathlib import Path
 from typing import Any, Protocol
 
@@ -14,7 +13,7 @@ from cbct.backends.protocol import Device, NotFiniteError
 from cbct.engine.loop import Progress, Sink
 from cbct.engine.running import feed_for, warn_of_values
 from cbct.engine.sinks import ArraySink
-from cbct.engine.surveying import survey
+from cbct.engine.surveying import allow_survey, survey
 from cbct.errors import InputError, ResourceError, about, recorded_warnings, warn
 from cbct.geometry import Geometry, Grid
 from cbct.pixels.feed import Feed
@@ -77,7 +76,7 @@ class Run:
     @property
     def staging(self) -> int:
         """Views that are compressed together are decoded only once, to the disk."""
-        frames, rows = self._feed.frames, self._feed.stored_rows(self._layout.extent.rows)
+        frames, rows = self._feed.frames, self._feed.unbinned(self._layout.extent.rows)
         is_blocked = (frames.decoded_block or (1, 1))[0] > 1
         return is_blocked * frames.dtype.itemsize * len(frames) * len(rows) * frames.shape[2]
 
@@ -122,8 +121,7 @@ class Run:
     @contextmanager
     def _reading(self) -> Iterator[None]:
         feed = self._feed
-        if feed.fusion is not None:
-            feed.fusion.allowance = replace(feed.fusion.allowance, memory=self._budget // 2)
+        allow_survey(feed, self._budget // 2, self._scratch)
         staged = feed.frames.staged(self._scratch) if self.staging else nullcontext()
         with self._place.current(), staged:
             yield

@@ -33,10 +33,10 @@ def in_threads(
         return list(pool.map(work, tasks))
 
 
-def as_they_come(
+def in_threads_lazily(
     work: Callable[[_Task], _Result], tasks: Sequence[_Task], threads: int
 ) -> Iterator[_Result]:
-    """Like `in_threads`, for large results: only one task more than the threads is begun ahead."""
+    """Also in the tasks' order, but holding only one result more than there are threads."""
     if min(threads, len(tasks)) <= 1:
         yield from map(work, tasks)
         return

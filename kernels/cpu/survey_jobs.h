@@ -1,4 +1,4 @@
-// The kernels that cbct/backends/cpu_pixels.py calls by name. Each fills the argument "out".
+// The kernels that cpu_pixels.py and cpu_projector.py call by name. Each fills the argument "out".
 #pragma once
 
 #include <functional>

@@ -4,8 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import tifffile
 from checks import seeded_scans as scans
-from scenes import circular, turn
+from scenes import circular, turn, worst_error
 
 import cbct
 from cbct import FlatDetector, Geometry, Phantom, Scan
@@ -119,6 +120,30 @@ def test_images_on_their_side(phantom):
 def test_views_sorted_as_text(first, order):
     stored = sorted(range(120), key=lambda view: str(view + first))
     assert remedies(SOUND[stored], GEOMETRY) == {"order": {"view_order": order}}
+
+
+@pytest.mark.filterwarnings("ignore::cbct.CbctWarning")  # of what --auto applies
+@pytest.mark.parametrize("sense", [1, -1])
+@pytest.mark.parametrize(
+    "listed",
+    [np.arange(120).reshape(30, 4).T.ravel() * 3.0, np.arange(120) * 137.5078 % 360],
+    ids=["interlaced", "golden"],
+)
+def test_views_sorted_by_angle_are_mended_whichever_way_they_turn(tmp_path, listed, sense):
+    geometry = circular(PANEL, sense * listed, 100, 200)
+    projections = noisy(PARTS.project(geometry))
+    np.save(tmp_path / "scan.npy", projections[np.argsort(listed)])
+    np.savetxt(tmp_path / "angles.txt", listed)
+    given = {"source_origin": 100, "source_detector": 200, "pixel": 0.8, "units": "line_integral"}
+    given |= {"angles": tmp_path / "angles.txt", "backend": "cpu"}
+    cbct.reconstruct_file(tmp_path / "scan.npy", tmp_path / "out.tif", auto=True, **given)
+    truth = cbct.reconstruct(projections, geometry, backend="cpu")
+    assert worst_error(tifffile.imread(tmp_path / "out.tif"), truth) < 1e-4  # float32
+
+
+def test_interlaced_turns_in_their_own_order_raise_no_alarm():
+    geometry = circular(PANEL, np.arange(120).reshape(30, 4).T.ravel() * 3.0, 100, 200)
+    assert remedies(noisy(PARTS.project(geometry)), geometry) == {}
 
 
 def test_golden_angle_views_sorted_by_angle():

@@ -270,3 +270,25 @@ def test_rings_is_a_switch_that_may_take_a_choice(command, scan, tmp_path):
     assert stored("--rings all SCAN") == stored("SCAN --rings=all") == "all"
     assert stored("SCAN --settings my.toml") == "all"
     assert stored("SCAN --settings my.toml --no-rings") is False
+    (tmp_path / "all").mkdir()
+    assert stored("SCAN --rings all") == "all"
+    assert command("batch SCAN -o all --rings all").code == 0
+
+
+def test_a_helix_without_its_feed_is_not_certainly_a_short_scan(command):
+    helix = "--rows 32 --columns 64 --views 270 --angle-range-deg 1080 --feed 6"
+    assert command(f"simulate -o helix.h5 {helix}").code == 0
+    found = " ".join(command("check helix.h5 --feed 0").out.split())
+    assert re.match(r"angles \(likely\) .* a helix, give --feed", found)
+
+
+def test_a_sheet_that_was_drawn_is_named_in_the_advice(command):
+    line = "simulate -o plate.h5 --rows 32 --columns 32 --views 30 --laminography-deg 30"
+    assert command(line).code == 0
+    assert "sharpest slice on why.png" in command("align plate.h5 --sheet why.png").err
+
+
+def test_none_takes_back_what_a_settings_file_gives(command, scan, tmp_path):
+    (tmp_path / "my.toml").write_text("crop_rows = [2, 9]")
+    assert command("reconstruct SCAN -o v.h5 --settings my.toml --crop-rows none").code == 0
+    assert "crop_rows" not in read_settings("v.h5", list(Settings.groups().values()))

@@ -10,6 +10,7 @@ from cbct.cli.app import COMMANDS
 from cbct.cli.flags import with_flags
 from cbct.jobs.batch import Outcome
 from cbct.jobs.job import Summary
+from cbct.options.finding import Findings
 from cbct.options.settings import Settings
 
 
@@ -37,12 +38,14 @@ def surface():
         if inspect.isclass(value) and issubclass(value, Exception):
             yield from (f"{name} is a {base.__name__}" for base in value.__bases__)
         elif callable(value):
-            yield from parameters(name, value)
+            # A finding is only read, so how one is made may change.
+            yield from [name] if name == "Finding" else parameters(name, value)
             yield from members(name, value) if inspect.isclass(value) else ()
         else:
             yield name
     yield from members("Summary", Summary)
     yield from members("Outcome", Outcome)
+    yield from (f"Findings.{name}" for name in vars(Findings()))
     for group in Settings.groups().values():
         yield from (f"option {field.name} = {field.default!r}" for field in fields(group))
     for command in COMMANDS:

@@ -122,9 +122,26 @@ def test_a_pitch_that_is_too_steep_is_named_with_one_that_does():
         Plan(helix(1.9), MIDDLE, backend="cpu", helix="exact")
 
 
-def test_a_grid_beyond_the_measured_heights_is_warned_of():
+@pytest.mark.parametrize(("lean", "mask"), [(0, False), (0.3, False), (0.3, True)])
+def test_a_grid_beyond_the_measured_heights_is_warned_of(lean, mask):
+    geometry = turned(helix(1), "x", lean)
     with pytest.warns(CbctWarning, match="only between heights of"):
-        Plan(helix(1), Grid((90, 24, 24), (2, 4, 4)), backend="cpu")
+        Plan(geometry, Grid((90, 24, 24), (2, 4, 4)), backend="cpu", mask=mask)
+
+
+def test_a_helix_too_short_for_any_slice_says_so_and_keeps_its_best_ones():
+    geometry = Geometry.helical(FlatDetector((24, 64), 2), turn(125, 250), 200, 400, feed=31.2)
+    column = Phantom([(0, 0, 0, 20, 20, np.inf, 0, 0.02)])
+    with pytest.warns(CbctWarning, match="too short"):
+        volume = reconstruct(column.project(geometry), geometry, None, mask=True)
+    assert volume[len(volume) // 2, 32, 32] == pytest.approx(0.02, rel=LIMIT)
+
+
+@pytest.mark.parametrize("views", range(440, 450))
+def test_a_helix_about_x_is_planned_however_its_axis_rounds(views):
+    upright = helix(1, angles=turn(views, 900))
+    shapes = [Plan(g, backend="cpu").grid.shape for g in (upright, turned(upright, "y", 90))]
+    assert shapes[1] == shapes[0][::-1]
 
 
 def test_an_object_wider_than_the_detector_is_extrapolated():

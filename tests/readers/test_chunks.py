@@ -51,7 +51,6 @@ PACKINGS = {
 @pytest.mark.parametrize("chunks", [(1, 301, 290), (2, 64, 128), (3, 10, 290)])
 @pytest.mark.parametrize("name", PACKINGS)
 def test_each_usual_filter_is_undone_outside_hdf5(tmp_path, monkeypatch, name, chunks, dtype):
-    pytest.importorskip("imagecodecs")
     values = write(tmp_path / "a.h5", dtype, chunks, **PACKINGS[name])
     with cbct.open_scan(tmp_path / "a.h5", **OPTIONS) as scan:
         assert np.array_equal(scan.frames[1, 190:], values[1, 190:])

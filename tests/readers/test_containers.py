@@ -14,9 +14,9 @@ from readers.layouts import BY_HAND, COLUMNS, DARK, FLAT, PIXEL, ROWS, read_all
 
 import cbct
 from cbct.errors import recorded_warnings
-from cbct.readers.finding import find_scans
 from cbct.readers.images import inflating
 from cbct.readers.opening import describe_scan
+from cbct.readers.searching import find_scans
 
 VIEWS = layouts.counts()[::4]
 EXPECTED = layouts.line_integrals()[::4]

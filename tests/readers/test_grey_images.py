@@ -13,7 +13,7 @@ from readers import layouts
 from readers.layouts import BY_HAND, read_all, write_images
 
 import cbct
-from cbct.readers.finding import find_scans
+from cbct.readers.searching import find_scans
 
 RNG = np.random.default_rng(3)
 VIEWS = RNG.integers(30, 200, (6, 10, 12)).astype(np.uint8)

@@ -20,7 +20,6 @@ def write(folder, frames=FRAMES, **layout):
 @pytest.mark.parametrize("dtype", ["u1", "<u2", ">u2", "<f4"])
 @pytest.mark.parametrize("compression", ["zlib", "lzw", "zstd"])
 def test_any_rows_are_as_written(tmp_path, layout, dtype, compression):
-    pytest.importorskip("imagecodecs")
     frames = FRAMES.astype(dtype)
     write(tmp_path, frames, compression=compression, predictor=True, **LAYOUTS[layout])
     with cbct.open_scan(tmp_path, **OPTIONS) as scan:

@@ -21,7 +21,7 @@ from cbct.geometry.orbit import (
 )
 from cbct.geometry.upright import OVERSAMPLING, rigid_upright
 from cbct.methods.acquisition import SLIGHT_SHIFT, Acquisition
-from cbct.methods.coverage import TURN, taper
+from cbct.methods.coverage import HARMLESS_GAP, TURN, taper
 from cbct.methods.extrapolation import Extrapolation
 from cbct.methods.field import (
     field_spans,
@@ -40,7 +40,6 @@ from cbct.support.arrays import Array, common
 
 _STEEP_PITCH = 0.75  # from here on, Katsevich's formula leaves out less than half of the rays
 _BLENDED_FEEDS = 1 / 8
-_WIDEST_STEP = np.radians(7.5)
 
 
 class Helix(Method):
@@ -115,12 +114,14 @@ class Helix(Method):
         return Acquisition(geometry, orbit, may_be_half_fan=False)
 
     def _default_grid(self, region: Region) -> Grid:
+        return grid_of_region(self._measured, region, self._best_heights)
+
+    @property
+    def _best_heights(self) -> tuple[float, float]:
+        """Those that are measured in full, or a thin band about the middle of a short helix."""
         low, high = self._heights
-        least = self._path.beam_height / 8
-        half = max(high - low, least) / 2
-        return grid_of_region(
-            self._measured, region, ((low + high) / 2 - half, (low + high) / 2 + half)
-        )
+        half = max(high - low, self._path.beam_height / 8) / 2
+        return (low + high) / 2 - half, (low + high) / 2 + half
 
     def _softness(self, row_pitch: float) -> float | None:
         """Of the Tam window's edges, in rows; None if Katsevich's formula is not to be used.
@@ -203,7 +204,7 @@ class Helix(Method):
                 f"{np.degrees(needed):.1f}. The volume is a best effort."
             )
         steps = np.abs(np.diff(path.angles))
-        if steps.max() > max(_WIDEST_STEP, 3 * np.median(steps)):
+        if steps.max() > max(HARMLESS_GAP, 3 * np.median(steps)):
             found.append(
                 f"The views leave a gap of {np.degrees(steps.max()):.1f} degrees, so the volume "
                 f"has streaks about a height of {path.heights[steps.argmax()]:.4g} mm."
@@ -221,17 +222,22 @@ class Helix(Method):
 
     def _beyond_the_ends(self) -> list[str]:
         """Unlike a circle's rim, a helix's ends fade smoothly, so that they may pass for right."""
-        grid, (low, high) = self.grid.as_volume(), self._heights
-        middles = voxel_positions(
-            grid, (0, grid.shape[0] - 1), *(((n - 1) / 2,) for n in grid.shape[1:])
-        )
-        heights, slack = middles @ self.orbit.axis, 0.05 * self._path.beam_height
+        grid, (low, high), axis = self.grid.as_volume(), self._heights, self.orbit.axis
+        if low >= high:
+            return [
+                "The helix is too short to see any slice from every direction throughout. Values "
+                f"fade more and more away from a height of {(low + high) / 2:.4g} mm."
+            ]
+        along = np.abs(axis[::-1]).argmax()
+        ends = [(0, n - 1) if k == along else ((n - 1) / 2,) for k, n in enumerate(grid.shape)]
+        heights, slack = voxel_positions(grid, *ends) @ axis, 0.05 * self._path.beam_height
         is_within = low - slack <= heights.min() and heights.max() <= high + slack
-        if is_within or self.is_masked or not self.orbit.is_about_z or low >= high:
+        if is_within or (self.is_masked and self.orbit.is_about_z):
             return []
         return [
             f"The helix sees voxels from every direction only between heights of {low:.4g} and "
-            f"{high:.4g} mm, and the grid reaches further. Values there fade; --mask blanks them."
+            f"{high:.4g} mm, and the grid reaches further. Values there fade"
+            + ("; --mask blanks them." if self.orbit.is_about_z else ".")
         ]
 
     def terms(self, slices: range, *, with_spans: bool = True) -> list[Term]:
@@ -256,7 +262,8 @@ class Helix(Method):
         grid, radii = self.grid.as_volume(), np.full(len(slices), self._measured.field_radius)
         if self.orbit.is_about_z:
             z = grid.coordinates()[0][slices.start : slices.stop]
-            radii[(z < self._heights[0]) | (z > self._heights[1])] = 0
+            low, high = self._heights if self._heights[0] < self._heights[1] else self._best_heights
+            radii[(z < low) | (z > high)] = 0
         return field_spans(self.orbit, grid, slices, radii)
 
 

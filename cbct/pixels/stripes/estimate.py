@@ -15,7 +15,7 @@ from cbct.support.arrays import Array, Floats, as_slice
 FEWEST_COLUMNS = 20
 
 
-class Findings(NamedTuple):
+class Examined(NamedTuple):
     """What some rows say, each by itself."""
 
     filled: Array
@@ -23,7 +23,7 @@ class Findings(NamedTuple):
     profiles: Profiles
 
 
-def examine(sums: Sums, mirrored: Floats) -> Findings:
+def examine(sums: Sums, mirrored: Floats) -> Examined:
     """`mirrored` is (row, column): the column on the other side of the axis, or -1."""
     filled, means = faulty_pixels(sums, mirrored), sums.means.copy()
     fill(means, filled)
@@ -31,7 +31,7 @@ def examine(sums: Sums, mirrored: Floats) -> Findings:
     for row, stripes in enumerate(partial):
         for column, offsets in stripes:
             means[:, row, column] -= offsets
-    return Findings(filled, partial, still_profiles(means))
+    return Examined(filled, partial, still_profiles(means))
 
 
 def steady_offsets(profiles: Profiles, rows: range, mirrored: Floats) -> Array:

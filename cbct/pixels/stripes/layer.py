@@ -8,7 +8,7 @@ import numpy as np
 from cbct.geometry import Geometry
 from cbct.geometry.pose import mirrored_columns
 from cbct.pixels.lazy import LazyViews
-from cbct.pixels.ring_survey import Gathered, RingLayer
+from cbct.pixels.ring_survey import Gathered, RingLayer, estimate_bytes
 from cbct.pixels.stripes.estimate import FEWEST_COLUMNS, examine, steady_offsets
 from cbct.pixels.stripes.partial import Partial
 from cbct.pixels.stripes.profiles import NEIGHBOURS, Profiles
@@ -18,7 +18,6 @@ from cbct.pixels.survey import RingTable
 from cbct.support.arrays import Array, Floats, as_slice, pieces, runs_of
 
 _GATHERED_AT_ONCE, _ESTIMATED_AT_ONCE = 1 << 20, 1 << 13  # pixels of the detector
-_ESTIMATE_BYTES = 8 * RUNS * 4  # for each pixel: the copies of its means
 
 
 class Stripes(RingLayer):
@@ -80,7 +79,7 @@ class Stripes(RingLayer):
     def working_bytes(self, views: int, rows: int) -> int:
         surveyed, columns = min(rows + 2 * NEIGHBOURS, self.shape[1]), self.shape[2]
         sums = (RUNS + 4) * surveyed * columns * 4
-        estimate = _ESTIMATE_BYTES * min(surveyed * columns, max(columns, _ESTIMATED_AT_ONCE))
+        estimate = estimate_bytes(RUNS, min(surveyed * columns, max(columns, _ESTIMATED_AT_ONCE)))
         return super().working_bytes(views, surveyed) + sums + estimate
 
     def _measure(self, rows: range) -> None:

@@ -11,8 +11,8 @@ _MIRROR_WINDOW = 5
 
 def running_median(lines: Array, width: int) -> Array:
     # SciPy's median is many times faster on a one-dimensional array.
-    padded = np.pad(lines, ((0, 0), (width, width)), "reflect")
-    return np.asarray(median_filter(padded.ravel(), width).reshape(padded.shape)[:, width:-width])
+    padded = np.pad(lines, [(0, 0)] * (lines.ndim - 1) + [(width, width)], "reflect")
+    return np.asarray(median_filter(padded.ravel(), width).reshape(padded.shape)[..., width:-width])
 
 
 def peak(lines: Array, width: int) -> Array:

@@ -1,8 +1,6 @@
 """HDF5's usual filters, undone by libraries that let several threads work at once."""
 
-import zlib
 from collections.abc import Callable
-from importlib.util import find_spec
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,8 +20,7 @@ class Filter(NamedTuple):
     def can_be_undone(self) -> bool:
         if self.number == _BITSHUFFLE and self.values[4:5] != (_BITSHUFFLE_WITH_LZ4,):
             return False
-        needs_library = self.number not in (_DEFLATE, _SHUFFLE)
-        return self.number in _DECODERS and (_HAS_CODECS or not needs_library)
+        return self.number in _DECODERS
 
     def undo(self, packed: Any, size: int) -> Any:
         """Bytes to bytes, and no more than `size` of them. It raises if the data are damaged."""
@@ -34,16 +31,6 @@ def _codecs() -> Any:
     import imagecodecs
 
     return imagecodecs
-
-
-def _inflate(packed: Any, size: int, _: tuple[int, ...]) -> Any:
-    if _HAS_CODECS:
-        return _codecs().deflate_decode(packed, out=size)
-    unpacker = zlib.decompressobj()
-    unpacked = unpacker.decompress(packed, size + 1)
-    if not unpacker.eof:
-        raise ValueError("the stream does not end")
-    return unpacked
 
 
 def _unshuffle(packed: Any, _: int, values: tuple[int, ...]) -> Any:
@@ -88,9 +75,8 @@ def _plain(name: str, **options: Any) -> Callable[[Any, int, tuple[int, ...]], A
     return lambda packed, size, _: getattr(_codecs(), name)(packed, out=size, **options)
 
 
-_HAS_CODECS = find_spec("imagecodecs") is not None
 _DECODERS: dict[int, Callable[[Any, int, tuple[int, ...]], Any]] = {
-    _DEFLATE: _inflate,
+    _DEFLATE: _plain("deflate_decode"),
     _SHUFFLE: _unshuffle,
     _FLETCHER32: _verify,
     _SZIP: _unszip,

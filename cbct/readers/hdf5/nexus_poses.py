@@ -105,7 +105,7 @@ def _turn_detector(tree: Tree, turns: Floats, options: ScanOptions) -> None:
     if options.horizontal_axis:
         flips = dict(zip(flips, reversed(flips.values()), strict=True))
     for name in (name for name in flips if flips[name]):
-        # The flag says the same thing: it was the remedy while such flips were not applied.
+        # The flag and the file mean one flip, not two.
         if not getattr(options, f"flip_{name}"):
             setattr(setup, f"flip_{name}", True)
         tree.header.notes.append(f"The file's transformations flip the {name}.")

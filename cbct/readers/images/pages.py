@@ -134,7 +134,7 @@ class _EncodedPage(Page):
             page = tifffile.TiffPage(file, self.index)
             if (lines := decode_rows(page, rows)) is not None:
                 return lines
-            planes, palette = tiff.decode(self.path, page), tiff.palette_of(page)
+            planes, palette = tiff.decode(page), tiff.palette_of(page)
         is_planar = self.plane is None and len(planes) > 1
         image = np.moveaxis(planes[..., 0], 0, 2) if is_planar else planes[self.plane or 0]
         return tiff.through_palette(grey(self.path, image), palette)[rows]
@@ -216,7 +216,7 @@ def _tiff_pages(path: Path) -> list[Page]:
         check_length(path, max((sum(end) for page in ends for end in page), default=0))
         if not images or tiff.points_further(file):
             raise InputError(f"{path} is truncated after {len(images)} images. Copy it again.")
-        is_planar_grey = tiff.has_grey_planes(path, images[0])
+        is_planar_grey = tiff.has_grey_planes(images[0])
         for page in images:
             pages += _planes(path, file, page, is_planar_grey=is_planar_grey)
             check_size(path, len(pages), *pages[-1].shape)

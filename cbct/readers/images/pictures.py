@@ -1,4 +1,4 @@
-"""What Pillow decodes: PNG, BMP, JPEG, and TIFF with a compression that tifffile lacks."""
+"""What Pillow decodes: PNG, BMP and JPEG."""
 
 import struct
 from pathlib import Path
@@ -58,10 +58,4 @@ def _unpacked(path: Path, packing: str) -> Array:
         tiles: Any = picture.tile
         is_named = hasattr(tiles[0], "_replace")  # since Pillow 11
         tiles[0] = tiles[0]._replace(args=packing) if is_named else (*tiles[0][:3], packing)
-        return np.asarray(picture)
-
-
-def decode_tiff_page(path: Path, index: int) -> Array:
-    with Image.open(path) as picture:
-        picture.seek(index)
         return np.asarray(picture)

@@ -3,16 +3,13 @@
 import logging
 import math
 import re
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import tifffile
 from tifffile import EXTRASAMPLE, PHOTOMETRIC
 
-from cbct.errors import InputError
 from cbct.readers.channels import MAX_CHANNELS, is_grey
-from cbct.readers.images.pictures import decode_tiff_page
 from cbct.support.arrays import Array
 
 # What tifffile logs about a damaged file is raised here as one error.
@@ -70,13 +67,13 @@ def channel_pages(file: tifffile.TiffFile) -> int:
     return count if count in (3, 4) else 1
 
 
-def has_grey_planes(path: Path, page: Any) -> bool:
+def has_grey_planes(page: Any) -> bool:
     """Whether its planes are one image's channels. tifffile stores 3 or 4 frames the same way."""
     planes, depth = page.shaped[:2]
     if depth > 1 or not 1 < planes <= MAX_CHANNELS:
         return False
     has_alpha = {EXTRASAMPLE.ASSOCALPHA, EXTRASAMPLE.UNASSALPHA} & set(page.extrasamples)
-    return bool(planes == 2 and has_alpha) or is_grey(decode(path, page)[..., 0])
+    return bool(planes == 2 and has_alpha) or is_grey(decode(page)[..., 0])
 
 
 def palette_of(page: Any) -> Array | None:
@@ -106,29 +103,6 @@ def is_min_white(page: Any) -> bool:
     return bool(page.tags.valueof("PhotometricInterpretation") == PHOTOMETRIC.MINISWHITE)
 
 
-def decode(path: Path, page: Any) -> Array:
+def decode(page: Any) -> Array:
     """The stored numbers, as (plane, row, column, channel)."""
-    try:
-        image = page.asarray(maxworkers=1)
-    except (ImportError, KeyError, NotImplementedError, ValueError) as error:
-        if "imagecodecs" not in str(error):
-            raise
-        image = _decode_with_pillow(path, page)
-    return np.asarray(image).reshape(-1, *page.shaped[2:])
-
-
-def _decode_with_pillow(path: Path, page: Any) -> Array:
-    """Pillow has LZW, but turns and inverts images for display, and swaps some types."""
-    is_plain = page.photometric == PHOTOMETRIC.MINISBLACK and page.samplesperpixel == 1
-    is_safe = page.dtype.itemsize <= 4 and (page.parent.byteorder == "<" or page.dtype.kind == "u")
-    is_picture = page.dtype == np.uint8 and page.bitspersample == 8 and page.photometric <= 3
-    is_as_stored = page.tags.valueof("Orientation", 1) == 1 and page.imagedepth == 1
-    if (is_picture or (is_plain and is_safe)) and is_as_stored:
-        image = decode_tiff_page(path, page.index).astype(page.dtype)
-        if image.size == page.size:
-            if page.photometric == PHOTOMETRIC.MINISWHITE:
-                return np.asarray(255 - image)
-            return np.moveaxis(image, 2, 0) if page.shaped[0] > 1 else image
-    raise InputError(
-        f"{path} has {page.compression.name} compression; to read it, run pip install imagecodecs."
-    )
+    return np.asarray(page.asarray(maxworkers=1)).reshape(-1, *page.shaped[2:])

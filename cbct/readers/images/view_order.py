@@ -3,11 +3,11 @@
 import numpy as np
 
 from cbct.errors import InputError
-from cbct.geometry import view_frame
 from cbct.options.scan import ScanOptions
 from cbct.readers.header import Header
 from cbct.readers.images.pairing import NamedAngles, matching_order, named_angles
 from cbct.readers.images.series import Series
+from cbct.readers.placement import listed_angles
 from cbct.support.arrays import Array, Floats
 
 
@@ -35,15 +35,14 @@ def order_views(header: Header, options: ScanOptions) -> None:
 def _listed_angles(header: Header, options: ScanOptions) -> Floats | None:
     """Those that the views will get, if there is one for each."""
     setup, count = header.setup, len(header.view_files)
-    angles = setup.angles_deg
+    if (angles := listed_angles(setup, options, count)) is None:
+        return None
     if options.even_angles_flag is not None:
-        step = options.angle_step_deg or (options.angle_range_deg or 0) / count
-        angles = (options.angle_start_deg or 0) + step * np.arange(count, dtype=np.float64)
-    elif setup.vectors is not None and options.angles is None:
-        angles = view_frame.angles_deg(setup.vectors, setup.beam or "cone")
-        if len(np.unique(angles.round(3))) < count / 2:  # they do not turn about z
-            return None
-    is_usable = angles is not None and len(angles) == count and np.isfinite(angles).all()
+        return angles + (options.angle_start_deg or 0)
+    are_of_vectors = setup.vectors is not None and options.angles is None
+    if are_of_vectors and len(np.unique(angles.round(3))) < count / 2:  # they do not turn about z
+        return None
+    is_usable = len(angles) == count and np.isfinite(angles).all()
     return angles if is_usable else None
 
 

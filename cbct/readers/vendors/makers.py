@@ -26,7 +26,7 @@ SCANNER_FILES = (
 
 _Read: TypeAlias = Callable[[Header, ScanOptions], None]
 
-# A folder with one of these has always been opened by it, whatever the options.
+# A folder with one of these is opened by it, whatever the options.
 _FIRST_SUFFIXES = (".xtekct", ".xtekhelixct", ".pca", ".log")
 _TESCAN_NAME = re.compile(r".*settings xre.*\.txt")
 _XML_START_BYTES = 1 << 16

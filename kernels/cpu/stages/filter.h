@@ -4,10 +4,10 @@
 // which backprojection reads a column, so the only transpose comes before the filter.
 #pragma once
 
+#include "stages/add_row_sums.h"
 #include "stages/common.h"
 #include "stages/filter_fft.h"
 #include "stages/filter_matrix.h"
-#include "stages/row_sums.h"
 #include "stages/rows.h"
 
 namespace cbct {
@@ -48,7 +48,7 @@ inline void transpose_lines(int columns, FilterScratch& scratch) {
   }
 }
 
-// `rows` are stored rows. Several bundles share a vector when each has only a few rows.
+// `rows` are stored rows. Several bundles share a vector if they are resampled, or have few rows.
 void filter_rows(const RowSources& sources, const RowFilter& filter, const FftFactors& factors,
                  const int32_t* members, Range bundles, Range rows, FilterScratch& scratch,
                  FilteredViews& views, int& first_bad_view) {

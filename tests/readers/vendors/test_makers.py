@@ -14,8 +14,8 @@ from readers.vendors.makers import PHANTOM
 from scenes import worst_error
 
 import cbct
-from cbct.readers.finding import find_scans
 from cbct.readers.opening import describe_scan
+from cbct.readers.searching import find_scans
 from cbct.readers.vendors.xim import read_xim
 
 ALL = [*makers.CIRCLES, makers.elekta]

@@ -9,7 +9,7 @@ import tifffile
 from readers import layouts
 
 import cbct
-from cbct.readers.finding import find_scans
+from cbct.readers.searching import find_scans
 
 
 def made(write, folder):
