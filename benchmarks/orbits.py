@@ -22,7 +22,7 @@ import cbct
 from cbct.cli.terminal import table
 
 DISTANCES = 500, 1000
-_ROUNDS = 3
+_ROUNDS = 7
 
 
 class Scanner:
