@@ -70,7 +70,7 @@ def levels_of_patches(patches: list[Array], numbers: list[int]) -> Array:
     levels = np.empty(len(numbers), np.float32)
     for choice in set(map(tuple, is_clear.tolist())):
         alike = (is_clear == choice).all(axis=1)
-        clear = [patch[alike] for patch in compress(patches, choice)]
+        clear = [patch if alike.all() else patch[alike] for patch in compress(patches, choice)]
         levels[alike] = _medians(np.concatenate(clear, axis=1))
     return levels
 

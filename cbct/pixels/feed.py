@@ -23,6 +23,7 @@ from cbct.tables import Slab
 # Pixels that need no decoding are only copied, which a few threads do as fast as memory allows.
 _CORES_A_COPIER = 2
 _MOST_COPIERS = 8
+_ROWS_HELD = 5
 
 
 def as_views(projections: Any, shape: tuple[int, int, int]) -> LazyViews:
@@ -111,9 +112,10 @@ class Feed:
         if self.fusion is None:
             return 2 * batch + readers * self.line_integrals.working_bytes(*part)
         reader = self._whole_fusion or self._fastest(source)
-        # For bad pixels, a backend holds the line integrals of a whole batch.
-        holds_batch = reader is self.fusion and Step.BAD_PIXELS in self.fusion.chain.layers
-        held = 4 * views * len(rows) * (self.line_integrals.shape[2] + 40) * holds_batch
+        # For bad pixels, each of a backend's threads holds a few rows of each view.
+        holds_rows = reader is self.fusion and Step.BAD_PIXELS in self.fusion.chain.layers
+        lines = _ROWS_HELD * views * self.fusion.allowance.threads * holds_rows
+        held = 4 * lines * (source.shape[2] + 48)
         return 2 * batch + readers * reader.working_bytes(*part) + held + self.fusion.table_bytes()
 
     def calibrated(self, slab: Slab) -> Slab:

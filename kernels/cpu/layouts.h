@@ -20,7 +20,12 @@ constexpr int kEdgeCopies = kWidestVector + kResamplingTaps / 2;
 
 // A thread's lines for the corrections, each as long as a stored row and with room at both ends.
 struct CorrectionScratch {
-  float* neighbours[3];  // of bad pixels: stored row r is in line r % 3
+  // The neighbours of bad pixels, kept for the view's next rows. Stored row r is at r % 3.
+  struct Neighbour {
+    float* line;
+    int view, row;  // -1 for none
+    int starved;
+  } neighbours[3];
   float* unbinned;
   float* sum;  // of the rows that are binned
 };

@@ -13,7 +13,7 @@ struct RowSources {
   Detector detector;
   StoredPixels pixels;
   Calibration calibration;
-  RowBuffer measured;          // line integrals, if they are resampled or have bad pixels replaced
+  RowBuffer measured;          // line integrals, if they are resampled
   const double* homographies;  // or null
   const float* cubics;
   Weights weights;
@@ -33,8 +33,9 @@ constexpr int kMatrixOutputsAtOnce = 8;
 struct FilterScratch {
   float* lines;  // [lane][line_stride]
   int64_t line_stride;
-  float* columns;  // [column][lane]; a matrix filter's outputs follow its inputs
-  CorrectionScratch correction;
+  float* columns;                  // [column][lane]; a matrix filter's outputs follow its inputs
+  CorrectionScratch* corrections;  // view n uses n % correction_count
+  int correction_count;
   TransposedRun* runs;  // along an upright row, if the views are resampled
 };
 

@@ -14,7 +14,9 @@ void for_bands_of_views(const Cutout& cutout, Work work) {
   Memory memory;
   CorrectionScratch scratch = make_correction_scratch(cutout.calibration, memory);
   float* line = memory.zeros(cutout.calibration.columns + kWidestVector);
-  const int height = std::max(kFewestRowsABand, kPixelsABand / cutout.columns.count);
+  // Also for a narrow border, whose rows lie as far apart and so crowd into a few sets of the
+  // cache.
+  const int height = std::max(kFewestRowsABand, kPixelsABand / cutout.calibration.columns);
   for (int64_t n = 0; n < parts(cutout.rows.count, height); ++n) {
     const Range band = part(n, height, cutout.rows.count);
     const Range rows = {cutout.rows.first + band.first, band.count};
@@ -30,7 +32,8 @@ CorrectionScratch make_correction_scratch(const Calibration& calibration, Memory
   const auto line = [&] {
     return memory.zeros(calibration.columns + 2 * kWidestVector) + kWidestVector;
   };
-  return {{line(), line(), line()}, line(), line()};
+  const auto neighbour = [&] { return CorrectionScratch::Neighbour{line(), -1, -1, 0}; };
+  return {{neighbour(), neighbour(), neighbour()}, line(), line()};
 }
 
 void correct_views(const Cutout& cutout, const Stages& stages, float* out) {

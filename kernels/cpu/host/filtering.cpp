@@ -25,12 +25,12 @@ Filtering::Filtering(const SlabTables& tables, const Stages& stages, ThreadPool&
       first_bad_views_(size_t(pool.threads()), kNoBadView) {
   const Detector& detector = tables.detector;
   const auto row_buffer = [&](Range rows, int64_t stride) {
-    return RowBuffer{memory_.zeros(tables.scheme.batch_views * stride * rows.count), stride,
-                     rows.count};
+    return RowBuffer{memory_.zeros_in_large_pages(tables.scheme.batch_views * stride * rows.count),
+                     stride, rows.count};
   };
   // A row's last vector may start at its last pixel.
   const int64_t line_stride = stride_for(detector.upright_columns + kWidestVector);
-  if (tables.resampled || tables.calibration.threshold > 0) {
+  if (tables.resampled) {
     measured_ = row_buffer(detector.measured_rows, detector.measured_columns + 2 * kEdgeCopies);
     measured_.first += kEdgeCopies;
   }
@@ -52,8 +52,27 @@ Filtering::Filtering(const SlabTables& tables, const Stages& stages, ThreadPool&
                               : row_filter.fft_size;
   for (int thread = 0; thread < pool.threads(); ++thread) {
     scratch_.push_back({memory_.zeros(stages.lanes * line_stride), line_stride,
-                        memory_.zeros(stages.lanes * columns),
-                        make_correction_scratch(tables.calibration, memory_), make_runs()});
+                        memory_.zeros(stages.lanes * columns), make_corrections(),
+                        correction_count(), make_runs()});
+  }
+}
+
+// A filter's lanes take turns among the views, so each view keeps its own neighbouring rows.
+int Filtering::correction_count() const {
+  return tables_.calibration.threshold > 0 && !tables_.resampled ? tables_.scheme.batch_views : 1;
+}
+
+CorrectionScratch* Filtering::make_corrections() {
+  CorrectionScratch* corrections = memory_.zeros<CorrectionScratch>(correction_count());
+  std::generate_n(corrections, correction_count(),
+                  [&] { return make_correction_scratch(tables_.calibration, memory_); });
+  return corrections;
+}
+
+void Filtering::forget_last_batch(FilterScratch& scratch) const {
+  for (int64_t n = 0; n < runs_a_row(); ++n) scratch.runs[n].columns = {};
+  for (int n = 0; n < scratch.correction_count; ++n) {
+    for (auto& neighbour : scratch.corrections[n].neighbours) neighbour.view = -1;
   }
 }
 
@@ -72,9 +91,7 @@ TransposedRun* Filtering::make_runs() {
 
 int Filtering::run(const BatchTables& batch, FilteredViews& views) {
   const RowSources sources = sources_of(batch);
-  for (FilterScratch& scratch : scratch_) {
-    for (int64_t n = 0; n < runs_a_row(); ++n) scratch.runs[n].columns = {};  // the last batch's
-  }
+  for (FilterScratch& scratch : scratch_) forget_last_batch(scratch);
   if (measured_.first) fill(stages_.read_rows, sources, batch.views, measured_);
   if (weighted_.first) fill(stages_.weigh_rows, sources, batch.views, weighted_);
   if (derivative_.first) {

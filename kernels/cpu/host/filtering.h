@@ -20,6 +20,9 @@ class Filtering {
   using RowStage = void (*)(const RowSources&, int view, Range rows, FilterScratch&, RowBuffer&,
                             int&);
 
+  int correction_count() const;
+  CorrectionScratch* make_corrections();
+  void forget_last_batch(FilterScratch& scratch) const;
   int64_t runs_a_row() const;
   TransposedRun* make_runs();
   RowSources sources_of(const BatchTables& batch) const;

@@ -50,14 +50,14 @@ struct RowAndNeighbours {
 
   void ring(int i, float (&around)[kNeighbours]) const {
     around[0] = above[i - 1], around[1] = above[i], around[2] = above[i + 1];
-    around[3] = own[i - 1], around[4] = own[i + 1];
-    around[5] = below[i - 1], around[6] = below[i], around[7] = below[i + 1];
+    around[3] = below[i - 1], around[4] = below[i], around[5] = below[i + 1];
+    around[6] = own[i - 1], around[7] = own[i + 1];
   }
 
   void along_row(int i, float (&around)[kNeighbours]) const {
-    for (int k = 0; k < kReach; ++k)
-      around[k] = own[i - 1 - k], around[kReach + k] = own[i + 1 + k];
-    for (int k = 2 * kReach; k < kNeighbours; ++k) around[k] = NAN;
+    around[0] = own[i - 3], around[1] = own[i - 2], around[2] = NAN;
+    around[3] = own[i + 3], around[4] = own[i + 2], around[5] = NAN;
+    around[6] = own[i - 1], around[7] = own[i + 1];
   }
 
   bool is_smooth(int i, float threshold) const {
@@ -66,21 +66,36 @@ struct RowAndNeighbours {
   }
 };
 
+inline int32_t middle_of(int32_t a, int32_t b, int32_t c) {
+  return greater(lesser(a, b), lesser(greater(a, b), c));
+}
+
+// A distance within which five of the neighbours lie, and so their median too. It is given as the
+// bits of a float, which sort alike but put NaN last.
+inline int32_t reach_of_most(float value, const float (&around)[kNeighbours]) {
+  int32_t apart[kNeighbours];
+  for (int k = 0; k < kNeighbours; ++k)
+    apart[k] = bits_as<int32_t>(value - around[k]) & kMagnitudeMask;
+  const int32_t of_threes =
+      greater(middle_of(apart[0], apart[1], apart[2]), middle_of(apart[3], apart[4], apart[5]));
+  return greater(of_threes, lesser(apart[6], apart[7]));
+}
+
 // `gather(column, around)` gives a pixel's neighbours.
 template <class Gather>
 inline int replace_among(const RowAndNeighbours rows, Gather gather, float threshold, Range columns,
                          float* __restrict line) {
-  // If most neighbours are close, then so is their median. That clears nearly every row.
-  int fewest_close = kNeighbours;
+  // This clears nearly every row.
+  const int32_t limit = bits_as<int32_t>(threshold);
+  int32_t farthest = 0;
   for (int i = columns.first; i < end_of(columns); ++i) {
     float around[kNeighbours];
     gather(i, around);
-    int close = 0;
-    for (const float neighbour : around) close += fabsf(rows.own[i] - neighbour) <= threshold;
-    line[i] = 2 * close > kNeighbours ? rows.own[i] : NAN;
-    fewest_close = lesser(fewest_close, close);
+    const int32_t reach = reach_of_most(rows.own[i], around);
+    line[i] = reach <= limit ? rows.own[i] : NAN;
+    farthest = greater(farthest, reach);
   }
-  if (2 * fewest_close > kNeighbours) return 0;
+  if (farthest <= limit) return 0;
 
   int replaced = 0;
   for_each_not_finite(line, columns, [&](int i) {

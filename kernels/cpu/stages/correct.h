@@ -90,7 +90,7 @@ class Corrector {
     if (calibration_.threshold > 0) {
       const RowAndNeighbours rows = {neighbour(row - 1), neighbour(row), neighbour(row + 1)};
       repairs.replaced = replace_bad_pixels(calibration_, rows, columns_, line);
-      repairs.starved = starved_[row % 3];
+      repairs.starved = scratch_.neighbours[row % 3].starved;
     } else {
       repairs.starved = read_line_integrals(stored_, row, columns_, line);
     }
@@ -110,15 +110,17 @@ class Corrector {
   // The line integrals of a row, with kReach more columns on each side.
   const float* neighbour(int row) {
     row = reflected(row, calibration_.height);
-    float* line = scratch_.neighbours[row % 3];
-    if (held_[row % 3] == row) return line;
-    held_[row % 3] = row;
+    CorrectionScratch::Neighbour& held = scratch_.neighbours[row % 3];
+    float* line = held.line;
+    if (held.view == stored_.view && held.row == row) return line;
+    held.view = stored_.view;
+    held.row = row;
     const int size = calibration_.columns;
     // Whole vectors, since the odd pixels of a narrow border would take longer than all the rest.
     const int count = lesser(round_up(columns_.count + 2 * kReach, kLanes), size);
     const int first = clamp(columns_.first - kReach, 0, size - count);
     const int end = first + count;
-    starved_[row % 3] = read_line_integrals(stored_, row, {first, count}, line);
+    held.starved = read_line_integrals(stored_, row, {first, count}, line);
     for (int k = 1; k <= kReach; ++k) {
       if (first == 0) line[-k] = line[reflected(-k, size)];
       if (end == size) line[size - 1 + k] = line[reflected(size - 1 + k, size)];
@@ -130,8 +132,6 @@ class Corrector {
   const Calibration& calibration_;
   const Range columns_;
   CorrectionScratch& scratch_;
-  int held_[3] = {-1, -1, -1};
-  int starved_[3] = {};
 };
 
 // For a survey: some measured columns of a view, as [row][column].

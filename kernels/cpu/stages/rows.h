@@ -3,8 +3,7 @@
 //   correct -> (measured -> resample) -> weigh -> (weighted -> filter_axially) -> filter
 //
 // A row runs through them back to back, while it is in cache. The two optional stages need its
-// neighbours too, so a RowBuffer is filled for the whole batch before each. The first also serves
-// the search for bad pixels, which is quicker on rows that come in order.
+// neighbours too, so a RowBuffer is filled for the whole batch before each.
 #pragma once
 
 #include "stages/common.h"
@@ -17,8 +16,9 @@
 namespace cbct {
 namespace {
 
-inline Corrector corrector_of(const RowSources& sources, int view, CorrectionScratch& scratch) {
-  return {{sources.pixels, sources.calibration, view}, {0, sources.calibration.columns}, scratch};
+inline Corrector corrector_of(const RowSources& sources, int view, FilterScratch& scratch) {
+  CorrectionScratch& own = scratch.corrections[view % scratch.correction_count];
+  return {{sources.pixels, sources.calibration, view}, {0, sources.calibration.columns}, own};
 }
 
 // `row` counts from the first measured row.
@@ -31,7 +31,7 @@ void make_measured_row(const Detector& detector, Corrector& corrector, int view,
 // Fills the buffer of measured rows.
 void read_rows(const RowSources& sources, int view, Range rows, FilterScratch& scratch,
                RowBuffer& measured, int& first_bad_view) {
-  Corrector corrector = corrector_of(sources, view, scratch.correction);
+  Corrector corrector = corrector_of(sources, view, scratch);
   for (int row = rows.first; row < end_of(rows); ++row) {
     float* line = line_of(measured, view, row);
     if (row + 1 < end_of(rows)) {
@@ -52,14 +52,11 @@ void make_weighted_rows(const RowSources& sources, const WantedRow* wanted, int 
   }
   for (int n = 0; n < count; ++n) {
     const auto [view, row, line] = wanted[n];
-    const float* unweighted = line;
-    if (!sources.measured.first) {
-      Corrector corrector = corrector_of(sources, view, scratch.correction);
+    if (!sources.homographies) {
+      Corrector corrector = corrector_of(sources, view, scratch);
       make_measured_row(detector, corrector, view, row, line, first_bad_view);
-    } else if (!sources.homographies) {
-      unweighted = line_of(sources.measured, view, row);
     }
-    weigh_row(sources.weights, view, row, unweighted, line);
+    weigh_row(sources.weights, view, row, line);
   }
 }
 

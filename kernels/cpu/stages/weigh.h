@@ -6,14 +6,14 @@
 namespace cbct {
 namespace {
 
-// `row` counts from the first weighted row. `source` may be `line` itself.
-inline void weigh_row(const Weights& weights, int view, int row, const float* source, float* line) {
+// `row` counts from the first weighted row.
+inline void weigh_row(const Weights& weights, int view, int row, float* line) {
   const int count = weights.columns;
   const double* column_weights = weights.column_weights + int64_t(view) * count;
   const double* column_terms = weights.column_terms + int64_t(view) * count;
   const double row_term = weights.row_terms[int64_t(view) * weights.rows + row];
   for (int i = 0; i < count; ++i) {
-    line[i] = source[i] * (float(column_weights[i]) / sqrtf(float(column_terms[i] + row_term)));
+    line[i] *= float(column_weights[i]) / sqrtf(float(column_terms[i] + row_term));
   }
 }
 
