@@ -46,7 +46,8 @@ def item(**tags):
 def write_dicom(path, frames, syntax=uid.ExplicitVRLittleEndian, fragments=1, **tags):
     stack = frames.reshape(-1, *frames.shape[-2:])
     dataset = item(
-        SOPClassUID=uid.XRayAngiographicImageStorage, SOPInstanceUID=uid.generate_uid(),
+        SOPClassUID=uid.XRayAngiographicImageStorage,
+        SOPInstanceUID=uid.generate_uid(entropy_srcs=[path.name]),
         SeriesInstanceUID="1.2.3", Modality="XA", NumberOfFrames=len(stack),
         Rows=stack.shape[1], Columns=stack.shape[2], SamplesPerPixel=1,
         PhotometricInterpretation="MONOCHROME2", BitsAllocated=8 * stack.itemsize,

@@ -329,6 +329,15 @@ def test_any_frame_of_a_long_deflated_stream_can_be_read(tmp_path, monkeypatch):
         cbct.open_scan(path, **BY_HAND).frames[0]
 
 
+def test_compressed_frames_that_the_tags_do_not_count_are_not_dropped(tmp_path):
+    suffix, save, options = STORAGE["JPEG DICOM"]
+    path = save(tmp_path / f"views{suffix}", VIEWS[:3])
+    number_of_frames, unknown = b"\x28\x00\x08\x00IS", b"\x28\x00\x07\x00IS"
+    path.write_bytes(path.read_bytes().replace(number_of_frames, unknown))
+    with pytest.raises(cbct.InputError, match="holds 3 frames, but its tags say 1"):
+        cbct.open_scan(path, **BY_HAND | options)
+
+
 @pytest.mark.parametrize("storage", [*list(STORAGE)[1:], "JPEG"])
 @pytest.mark.parametrize("count", [24, pytest.param(240, marks=pytest.mark.long)])
 def test_a_cut_or_garbled_file_gives_its_frames_or_an_error_that_names_it(tmp_path, storage, count):

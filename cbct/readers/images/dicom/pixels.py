@@ -22,6 +22,8 @@ from cbct.support.arrays import Array
 # By how the keyword of the transfer syntax begins; the first that fits counts.
 _CODECS = {"RLE": "dicomrle", "JPEGLS": "jpegls", "JPEG2000": "jpeg2k", "HTJ2K": "jpeg2k"}
 _CODECS |= dict.fromkeys(["JPEGBaseline", "JPEGExtended", "JPEGLossless"], "jpeg8")
+# How JPEG and JPEG-LS begin, and JPEG 2000 bare or boxed. An RLE frame is always one fragment.
+_FRAME_MARKS = (b"\xff\xd8\xff", b"\xff\x4f\xff\x51", b"\0\0\0\x0cjP  ")
 _ITEM_HEADER = 8  # bytes before each fragment, and in the mark after the last
 
 
@@ -156,6 +158,19 @@ def _frame_reader(file: DicomFile) -> Callable[[int, slice], Array]:
     return read_rows
 
 
+def _check_no_more_frames(file: DicomFile, stream: Any, starts: Sequence[int], codec: str) -> None:
+    """Without NumberOfFrames, the first of many would pass for the whole file."""
+    frames = 0
+    for start in starts:
+        stream.seek(start + _ITEM_HEADER)
+        frames += codec == "dicomrle" or stream.read(8).startswith(_FRAME_MARKS)
+    if frames > file.shape[0]:
+        raise InputError(
+            f"{file.path} is damaged: it holds {frames} frames, but its tags say {file.shape[0]}. "
+            "Export it again."
+        )
+
+
 class _CompressedFrames:
     """Each is one fragment of the pixel data, or several."""
 
@@ -181,6 +196,8 @@ class _CompressedFrames:
                     f"{file.path} is truncated after {count} of its {file.shape[0]} frames. Copy "
                     "it again."
                 )
+            if count > file.shape[0]:
+                _check_no_more_frames(file, stream, starts, codec)
             stream.seek(starts[-1] + 4)
             end = starts[-1] + _ITEM_HEADER + int.from_bytes(stream.read(4), "little")
         check_length(file.path, end)
