@@ -86,11 +86,12 @@ def angles(
         f"The views are {step_deg * scale:.5g} degrees apart, not {step_deg:.5g}, so from the "
         f"first to the last the sample turned by {span:.1f} degrees.{closing}"
     )
+    confidence = confidence_of(evidence)
     if step_deg * (views - 1) > _SEVERAL_TURNS_DEG:
         fault += " (If the scan is a helix, give --feed instead.)"
-        # Within a short arc few rays are measured twice, and a helix's may agree by chance.
-        evidence = min(evidence, CERTAIN) if span < _NEARLY_A_TURN_DEG else evidence
-    return _finding("angles", fault, options, confidence_of(evidence))
+        if span < _NEARLY_A_TURN_DEG:  # few rays are measured twice, and a helix's may agree
+            confidence = "likely"
+    return _finding("angles", fault, options, confidence)
 
 
 def known_order(order: ViewOrder) -> Finding:

@@ -175,6 +175,7 @@ class Fusion:
             rows = rows[missing[0] : missing[-1] + 1]
             around, columns = layer.rows_to_gather(rows), layer.shape[2]
             gathered = Gathered(around, len(layer), columns, self.allowance)
+            # A run's total, its `Travel`, and a share of the one that waits to be joined.
             sums = 4 * len(around) * columns * (6 if layer.needs_travel else 1)
             reading = self.working_bytes(self._views_at_once, len(around) + 2)
             with gathered.filled(

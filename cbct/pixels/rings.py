@@ -64,7 +64,7 @@ class Rings(RingLayer):
         return _stripes(means, [self._mirrored(row) for row in rows], medians)
 
     def _measure(self, rows: range) -> None:
-        means = gather(self.below, rows).means
+        means = gather(self.below, rows, with_travel=False).means
         for n, row in enumerate(rows):
             self._stripes[row] = self._estimate(means[:, n : n + 1], rows[n : n + 1], _IN_NUMPY)[0]
         self._known[as_slice(rows)] = True

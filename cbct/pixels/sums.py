@@ -30,7 +30,8 @@ def knots(views: int) -> Floats:
     return np.array([(run[0] + run[-1]) / 2 for run in runs(views)])
 
 
-def gather(source: LazyViews, rows: range) -> Sums:
+def gather(source: LazyViews, rows: range, *, with_travel: bool = True) -> Sums:
+    """Without, the travel is left at 0."""
     all_runs = runs(len(source))
     means = np.zeros((len(all_runs), len(rows), source.shape[2]), np.float32)
     travel, previous = np.zeros_like(means[0]), None
@@ -41,7 +42,7 @@ def gather(source: LazyViews, rows: range) -> Sums:
                 # The backend names a view that is not finite.
                 image = np.where(np.isfinite(stored), stored, 0).astype(np.float32, copy=False)
                 mean += image
-                if previous is not None:
+                if with_travel and previous is not None:
                     travel += np.abs(image - previous)
                 previous = image
         mean /= len(run)

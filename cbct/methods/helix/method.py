@@ -281,13 +281,15 @@ def _open_where_unreached(
     heights: tuple[float, float], grid: Grid, orbit: Orbit
 ) -> tuple[float, float]:
     """Where the grid stops short of the exact formula's end, nothing need take over from it."""
-    corners = voxel_positions(grid, *((0, size - 1) for size in grid.shape)) @ orbit.axis
-    low, high = heights
-    return -np.inf if corners.min() >= low else low, np.inf if corners.max() <= high else high
+    reached, (low, high) = _corners(grid) @ orbit.axis, heights
+    return -np.inf if reached.min() >= low else low, np.inf if reached.max() <= high else high
+
+
+def _corners(grid: Grid) -> Array:
+    return voxel_positions(grid, *((0, size - 1) for size in grid.shape))
 
 
 def _half_fan_of(grid: Grid, orbit: Orbit) -> float:
     """The fan angle that holds the grid."""
-    corners = voxel_positions(grid, *((0, size - 1) for size in grid.shape))
-    radius = np.abs(orbit.in_plane(corners - orbit.center)).max()
+    radius = np.abs(orbit.in_plane(_corners(grid) - orbit.center)).max()
     return float(np.arcsin(min(1.0, radius / orbit.radii.min())))

@@ -20,7 +20,7 @@ def order_views(header: Header, options: ScanOptions) -> None:
     if not is_view_each or options.view_order is not None:
         _check_numbering(header, views, options)
         return
-    listed, order = _listed_angles(header, options), None
+    listed, order = _angles_to_pair(header, options), None
     if listed is not None:
         # One who reverses the angles does not mean them to be those in the names.
         is_log = not (options.even_angles_flag or options.geometry or options.reverse_angles)
@@ -32,7 +32,7 @@ def order_views(header: Header, options: ScanOptions) -> None:
     header.frames = header.frames.picked(order)
 
 
-def _listed_angles(header: Header, options: ScanOptions) -> Floats | None:
+def _angles_to_pair(header: Header, options: ScanOptions) -> Floats | None:
     """Those that the views will get, if there is one for each."""
     setup, count = header.setup, len(header.view_files)
     if (angles := listed_angles(setup, options, count)) is None:

@@ -14,8 +14,7 @@ void for_bands_of_views(const Cutout& cutout, Work work) {
   Memory memory;
   CorrectionScratch scratch = make_correction_scratch(cutout.calibration, memory);
   float* line = memory.zeros(cutout.calibration.columns + kWidestVector);
-  // Also for a narrow border, whose rows lie as far apart and so crowd into a few sets of the
-  // cache.
+  // By the whole width even for a narrow border, whose rows crowd into a few sets of the cache.
   const int height = std::max(kFewestRowsABand, kPixelsABand / cutout.calibration.columns);
   for (int64_t n = 0; n < parts(cutout.rows.count, height); ++n) {
     const Range band = part(n, height, cutout.rows.count);

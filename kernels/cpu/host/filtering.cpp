@@ -25,8 +25,8 @@ Filtering::Filtering(const SlabTables& tables, const Stages& stages, ThreadPool&
       first_bad_views_(size_t(pool.threads()), kNoBadView) {
   const Detector& detector = tables.detector;
   const auto row_buffer = [&](Range rows, int64_t stride) {
-    return RowBuffer{memory_.zeros_in_large_pages(tables.scheme.batch_views * stride * rows.count),
-                     stride, rows.count};
+    return RowBuffer{memory_.zeros(tables.scheme.batch_views * stride * rows.count), stride,
+                     rows.count};
   };
   // A row's last vector may start at its last pixel.
   const int64_t line_stride = stride_for(detector.upright_columns + kWidestVector);

@@ -165,10 +165,14 @@ def _check_no_more_frames(file: DicomFile, stream: Any, starts: Sequence[int], c
         stream.seek(start + _ITEM_HEADER)
         frames += codec == "dicomrle" or stream.read(8).startswith(_FRAME_MARKS)
     if frames > file.shape[0]:
-        raise InputError(
-            f"{file.path} is damaged: it holds {frames} frames, but its tags say {file.shape[0]}. "
-            "Export it again."
-        )
+        raise _miscounted(file, frames)
+
+
+def _miscounted(file: DicomFile, frames: int) -> InputError:
+    return InputError(
+        f"{file.path} is damaged: it holds {frames} frames, but its tags say {file.shape[0]}. "
+        "Export it again."
+    )
 
 
 class _CompressedFrames:
@@ -240,10 +244,7 @@ class _CompressedFrames:
             found = generate_fragmented_frames(stream, number_of_frames=frames)
             firsts = [0, *accumulate(map(len, found))]
         if len(firsts) != frames + 1:
-            raise InputError(
-                f"{file.path} is damaged: it holds {len(firsts) - 1} frames, but its tags say "
-                f"{frames}. Export it again."
-            )
+            raise _miscounted(file, len(firsts) - 1)
         return firsts
 
     def _packed(self, frame: int) -> bytes:
