@@ -226,6 +226,7 @@ class Calibration:
     donors: (row, 2), the live rows between which a wholly dead row lies; for a live row, itself.
     growth: p += log(1 + growth * time).
     threshold: a pixel that stands out by more is replaced by the median of its neighbours.
+    sound: (view, row), true where that is known to replace nothing, so the search may be skipped.
     subtracts_air: p -= air.
     offsets: p -= offsets.
     partial: its pixels also lose their offset at `knot`, or `share` of the way to the next.
@@ -233,7 +234,7 @@ class Calibration:
     polynomial: p = polyval(polynomial, p).
     binning: the (rows, columns) that are averaged.
     starved, replaced: (view, row). `record` notes here how many pixels were repaired.
-    numbers: where each view of the `Tables` is in the three tables above that count views.
+    numbers: where each view of the `Tables` is in the four tables above that count views.
     """
 
     stored_shape: tuple[int, int]
@@ -244,6 +245,7 @@ class Calibration:
     donors: NDArray[np.int32] | None = None
     growth: NDArray[np.float32] | None = None
     threshold: float | None = None
+    sound: NDArray[np.bool_] | None = None
     subtracts_air: bool = False
     offsets: NDArray[np.float32] | None = None
     partial: PartialStripes | None = None
@@ -262,14 +264,20 @@ class Calibration:
             return np.zeros(len(views), VIEW_TERMS)
         return self.view_terms.take(self._numbers_of(views))
 
+    def sound_rows(self, views: Sequence[int], measured_rows: range) -> NDArray[np.bool_] | None:
+        return None if self.sound is None else self.sound[self._place_of(views, measured_rows)]
+
     def record(
         self, views: Sequence[int], measured_rows: range, repairs: NDArray[np.int32]
     ) -> None:
         """`repairs` is (view, unbinned row, 2): the pixels that were starved, and replaced."""
-        place = self._numbers_of(views), as_slice(self.unbinned(measured_rows))
+        place = self._place_of(views, measured_rows)
         for kind, tally in enumerate((self.starved, self.replaced)):
             if tally is not None:
                 tally[place] = repairs[..., kind]
+
+    def _place_of(self, views: Sequence[int], measured_rows: range) -> tuple[Array, slice]:
+        return self._numbers_of(views), as_slice(self.unbinned(measured_rows))
 
     def _numbers_of(self, views: Sequence[int]) -> Array:
         return np.asarray(views) if self.numbers is None else self.numbers.take(views)

@@ -50,5 +50,6 @@ def pixel_arguments(
         "type": PIXEL_TYPES.index(pixels.dtype.type),
         "pixels": pixels.reshape(-1).view(np.uint8),
         "view_terms": calibration.terms_of(views).view(np.uint8),
+        "sound": plain(calibration.sound_rows(views, rows), np.bool_),
         "repairs": np.zeros((len(views), len(calibration.unbinned(rows)), 2), np.int32),
     }

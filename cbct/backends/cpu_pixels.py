@@ -53,13 +53,15 @@ def add_line_integrals(
     total: Array,
     travel: Array | None = None,
     last: Array | None = None,
-) -> None:
+) -> Array:
     """Add the views to one image, in their order. What is not finite counts as 0.
 
     `travel` gains each view's distance from the one before, which `last` holds between calls.
+    Returns how many bad pixels were replaced, as (view, row).
     """
     arguments = _cutout(pixels, views, calibration, rows, range(total.shape[1]))
     _run("add_corrected", arguments | {"travel": travel, "last": last}, total)
+    return np.asarray(arguments["repairs"][..., 1])
 
 
 def _cutout(
@@ -72,18 +74,15 @@ def _cutout(
     )
 
 
-def rough_stripes(means: Array, slope_width: int, level_width: int) -> Array:
+def rough_stripes(means: Array) -> Array:
     """The median over the runs of (run, row, column) means, each less its usual slope and level."""
-    runs, rows, columns = means.shape
-    scratch = np.empty((runs + 1, columns), np.float32)
-    arguments = _lines(means) | {"slope": slope_width, "level": level_width, "scratch": scratch}
-    return _run("rough_stripes", arguments, np.empty((rows, columns), np.float32))
+    return _run("rough_stripes", _lines(means), np.empty(means.shape[1:], np.float32))
 
 
-def median_misfit(means: Array, stripes: Array, taps: Floats) -> Array:
-    """Over the runs: the means less the stripes, less that smoothed with the symmetric taps."""
-    smoothing = {"stripes": plain(stripes), "taps": plain(taps, np.float64), "width": len(taps)}
-    return _run("median_misfit", _lines(means) | smoothing, np.empty(stripes.shape, np.float32))
+def median_misfit(means: Array, taps: Floats) -> Array:
+    """Over the runs: the means, less the means smoothed with the symmetric taps."""
+    smoothing = {"taps": plain(taps, np.float64), "width": len(taps)}
+    return _run("median_misfit", _lines(means) | smoothing, np.empty(means.shape[1:], np.float32))
 
 
 def _lines(values: Array) -> dict[str, Any]:

@@ -22,6 +22,7 @@ from cbct.support.arrays import Array, Floats
 OVERSAMPLING = 1.25
 
 _NEGLIGIBLE_PIXELS = 0.01
+_ROUNDING_PIXELS = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -239,10 +240,13 @@ def _homographies(geometry: Geometry, upright: Upright, middle: Floats | None = 
         upright.up * upright.row_pitch[:, None],
     )
     measured = pixel_basis(geometry.detector.shape, center, column_step, row_step)
-    if not upright.parallel:
-        return np.asarray(np.linalg.solve(measured, wanted))
-    wanted[:, :, 2] -= measured[:, :, 2]
-    measured[:, :, 2] = source
+    if upright.parallel:
+        wanted[:, :, 2] -= measured[:, :, 2]
+        measured[:, :, 2] = source
     homographies = np.asarray(np.linalg.solve(measured, wanted))
-    homographies[:, 2] = (0, 0, 1)
+    if upright.parallel:
+        homographies[:, 2] = (0, 0, 1)
+    # Views that differ only by rounding are made equal, since the kernels then share their work.
+    if np.ptp(homographies, axis=0).max() < _ROUNDING_PIXELS:
+        homographies[:] = homographies[0]
     return homographies

@@ -174,6 +174,8 @@ class Fusion:
         if len(missing := np.flatnonzero(~table.known[as_slice(rows)])):
             rows = rows[missing[0] : missing[-1] + 1]
             around, columns = layer.rows_to_gather(rows), layer.shape[2]
+            if Step.BAD_PIXELS in self.chain.layers and self.survey.sound is None:
+                self.survey.sound = np.zeros(self._stored.shape[:2], bool)
             gathered = Gathered(around, len(layer), columns, self.allowance)
             # A run's total, its `Travel`, and a share of the one that waits to be joined.
             sums = 4 * len(around) * columns * (6 if layer.needs_travel else 1)
@@ -196,7 +198,11 @@ class Fusion:
                 cpu_pixels.add_line_integrals(pixels[:1], views[:1], calibration, rows, first)
                 travel = Travel(zeros(), first, first.copy())
             within, _, last = travel or (None, None, None)
-            cpu_pixels.add_line_integrals(pixels, views, calibration, rows, total, within, last)
+            replaced = cpu_pixels.add_line_integrals(
+                pixels, views, calibration, rows, total, within, last
+            )
+            if self.survey.sound is not None:
+                self.survey.sound[as_slice(views), as_slice(rows)] = replaced == 0
         return RunSums(total, travel)
 
 

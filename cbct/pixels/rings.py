@@ -25,7 +25,7 @@ from cbct.support.arrays import Array, Floats, as_slice, pieces
 _PIXELS_AT_ONCE = 1 << 20
 
 # Widths in columns: of the medians, and of the cubics that a mean is compared with.
-_SLOPE, _LEVEL = 7, 9
+_SLOPE, _LEVEL = 7, 9  # also in kernels/cpu/tables.h
 _NARROW, _MIDDLE, _WIDE = 7, 13, 19
 
 
@@ -73,15 +73,20 @@ class Rings(RingLayer):
 class _Medians(NamedTuple):
     """Nearly all of the work, for (run, row, column) arrays."""
 
-    rough_stripes: Callable[[Array, int, int], Array]
-    of_misfit: Callable[[Array, Array, Floats], Array]
+    rough_stripes: Callable[[Array], Array]
+    of_misfit: Callable[[Array, Floats], Array]
 
 
 def _stripes(means: Array, mirrored: list[Floats], medians: _Medians) -> Array:
     """`means` is (run, row, column). No row depends on another."""
 
+    @cache
+    def misfit_of_means(width: int) -> Array:
+        return medians.of_misfit(means, _cubic(width))
+
     def misfit(stripes: Array, width: int) -> Array:
-        return medians.of_misfit(means, stripes, _cubic(width))
+        """Of the means less the stripes. All runs share those, so one median serves for any."""
+        return np.asarray(misfit_of_means(width) - _misfit(stripes, _cubic(width)))
 
     def refined(start: Array, width: int, leeway: Array) -> Array:
         stripes = start
@@ -89,7 +94,7 @@ def _stripes(means: Array, mirrored: list[Floats], medians: _Medians) -> Array:
             stripes = np.clip(stripes + misfit(stripes, width), start - leeway, start + leeway)
         return stripes
 
-    rough = medians.rough_stripes(means, _SLOPE, _LEVEL)
+    rough = medians.rough_stripes(means)
     stripes = refined(rough, _NARROW, leeway=np.abs(rough))
 
     # Taking a stripe away leaves a smooth row. Shaving a wall leaves a kink, on both sides.
@@ -123,15 +128,18 @@ def _median_of_runs(values: Array) -> Array:
     return np.asarray(np.median(values, axis=0))
 
 
-def _rough_stripes(means: Array, slope_width: int, level_width: int) -> Array:
+def _rough_stripes(means: Array) -> Array:
     # A median keeps edges but misses a stripe on a slope, so the slope goes first.
-    levels = means - np.cumsum(running_median(np.gradient(means, axis=2), slope_width), axis=2)
-    return _median_of_runs(levels - running_median(levels, level_width))
+    levels = means - np.cumsum(running_median(np.gradient(means, axis=2), _SLOPE), axis=2)
+    return _median_of_runs(levels - running_median(levels, _LEVEL))
 
 
-def _median_misfit(means: Array, stripes: Array, taps: Floats) -> Array:
-    rest = means - stripes
-    return _median_of_runs(rest - convolve1d(rest, taps, mode="nearest"))
+def _misfit(lines: Array, taps: Floats) -> Array:
+    return np.asarray(lines - convolve1d(lines, taps, mode="nearest"))
+
+
+def _median_misfit(means: Array, taps: Floats) -> Array:
+    return _median_of_runs(_misfit(means, taps))
 
 
 _IN_NUMPY = _Medians(_rough_stripes, _median_misfit)

@@ -7,7 +7,7 @@ import numpy as np
 from cbct.pixels.lazy import LazyViews
 from cbct.support.arrays import Array, Floats, pieces
 
-RUNS = 48
+RUNS = 48  # kMostRuns in kernels/cpu/tables.h
 _PIXELS_AT_ONCE = 1 << 20
 
 

@@ -54,10 +54,14 @@ class Survey:
     rings: RingTable | None = None
     threshold: float | None = None  # of bad pixels
     shaded: Array | None = None  # the columns beside which the air is measured
+    # (view, row): where the pass for the rings met no bad pixel. It only saves time, and so is
+    # neither stored nor sent to workers.
+    sound: Array | None = None
 
     def tables(self, last: Step) -> dict[Step, dict[str, Any]]:
         """Its fields of a `Calibration`, for the steps up to `last`."""
-        result: dict[Step, dict[str, Any]] = {Step.BAD_PIXELS: {"threshold": self.threshold}}
+        bad_pixels = {"threshold": self.threshold, "sound": self.sound}
+        result: dict[Step, dict[str, Any]] = {Step.BAD_PIXELS: bad_pixels}
         if (rings := self.rings) is not None and last >= Step.RINGS:
             result[Step.RINGS] = {
                 "offsets": rings.offsets,
@@ -68,7 +72,7 @@ class Survey:
 
     def of_rows(self, rows: range) -> Self:
         """All that these rows of the stored detector need."""
-        return replace(self, rings=self.rings and self.rings.of_rows(rows))
+        return replace(self, rings=self.rings and self.rings.of_rows(rows), sound=None)
 
     def learn(self, other: "Survey") -> None:
         """From another survey of the same scan with the same corrections."""

@@ -232,6 +232,7 @@ StoredPixels read_pixels(Arguments& arguments, const Calibration& calibration, R
   const int binned = calibration.binned_rows;
   pixels.tallied_rows = {measured_rows.first * binned, measured_rows.count * binned};
   pixels.repairs = array<Repairs>(arguments, "repairs", views * pixels.tallied_rows.count);
+  pixels.sound = array<uint8_t>(arguments, "sound", views * pixels.tallied_rows.count, false);
   return pixels;
 }
 

@@ -14,6 +14,8 @@ struct RowBuffer {
   int rows;  // of each view
 };
 
+constexpr int kTapsBefore = 2;  // the pixel at or before the position that is resampled
+
 // Copies of the end pixel on each side of a measured row. Resampling loads a whole vector at its
 // last tap, which lies three pixels on.
 constexpr int kEdgeCopies = kWidestVector + kResamplingTaps / 2;
@@ -30,19 +32,27 @@ struct CorrectionScratch {
   float* sum;  // of the rows that are binned
 };
 
+// Columns that are smoothed at once, and also the most taps for that.
+constexpr int kStripColumns = 64;
+
+// Scratch for estimating one row's stripes. Each line has room for a strip at both ends.
+struct RunLines {
+  float* first;  // of a line for each run, and one more
+  int64_t stride;
+  double* padded;  // one line
+};
+
 // Upright pixels that are placed relative to the first of them, so that float32 is enough.
 constexpr int kRun = 64;
 
-// The measured pixels under one run of a few views, with a view in each lane. The next upright row
-// needs nearly the same ones. The size is enough for a roll of a few degrees.
-struct TransposedRun {
-  static constexpr int kRows = 10;
-  static constexpr int kColumns = 80;
-
-  float* values;             // [slot][column][lane]
-  int views[kWidestVector];  // in each lane
-  Range columns;
-  int rows[kRows];  // in each slot
+// Views that one homography resamples, with a view in each lane: see stages/across_views.h.
+struct ViewsInLanes {
+  int views[kWidestVector];  // of the batch; -1 in a lane that has none
+  float* measured;           // [measured row][column][lane], from kTapsBefore before column 0
+  int64_t row_stride;
+  // Those of `Weights`, as [upright column][lane].
+  float* column_weights;
+  double* column_terms;
 };
 
 // A complex number, in the form that multiplies a vector of (real, imaginary) pairs.

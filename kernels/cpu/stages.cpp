@@ -1,6 +1,7 @@
 // The stages, compiled once for each instruction set: -DCBCT_SIMD=avx2 gives `avx2_stages`.
 #include "stages.h"
 
+#include "stages/across_views.h"
 #include "stages/backproject/along_x.h"
 #include "stages/backproject/along_z.h"
 #include "stages/backproject/blocks.h"
@@ -46,6 +47,8 @@ extern const Stages CBCT_STAGES(CBCT_SIMD) = {kLanes,
                                               read_rows,
                                               weigh_rows,
                                               filter_rows,
+                                              read_rows_into_lanes,
+                                              filter_row_in_lanes,
                                               differentiate_rows,
                                               lines_to_rows,
                                               backproject_along_z,

@@ -36,7 +36,6 @@ struct FilterScratch {
   float* columns;                  // [column][lane]; a matrix filter's outputs follow its inputs
   CorrectionScratch* corrections;  // view n uses n % correction_count
   int correction_count;
-  TransposedRun* runs;  // along an upright row, if the views are resampled
 };
 
 struct TileScratch {
@@ -61,6 +60,11 @@ struct Stages {
   void (*filter_rows)(const RowSources&, const RowFilter&, const FftFactors&,
                       const int32_t* members, Range bundles, Range rows, FilterScratch&,
                       FilteredViews&, int& first_bad_view);
+  void (*read_rows_into_lanes)(const RowSources&, Range rows, FilterScratch&, const ViewsInLanes&,
+                               int& first_bad_view);
+  void (*filter_row_in_lanes)(const RowSources&, const RowFilter&, const FftFactors&,
+                              const ViewsInLanes&, Range bundles, int row, FilterScratch&,
+                              FilteredViews&);
   void (*differentiate_rows)(const RowSources&, int view, Range rows, FilterScratch&,
                              RowBuffer& derivative, int& first_bad_view);
   void (*lines_to_rows)(const TiltedLines&, const float* windows, Range filtered_rows, int view,
@@ -85,8 +89,8 @@ struct Stages {
                        CorrectionScratch&, float* line, float* out);
   void (*sum_view)(const StoredPixels&, const Calibration&, int view, Range rows,
                    CorrectionScratch&, float* line, ViewSums&);
-  void (*rough_stripes)(const Runs&, MedianWidths, float* scratch, float* out);
-  void (*median_misfit)(const Runs&, const float* stripes, const double* taps, int width,
+  void (*rough_stripes)(const Runs&, const RunLines& scratch, float* out);
+  void (*median_misfit)(const Runs&, const double* taps, int width, const RunLines& scratch,
                         float* out);
 
   // The projector. `lines` and `blend` are scratch.

@@ -29,16 +29,22 @@ SurveyJob read_correction(Arguments& arguments, bool adds) {
 }
 
 template <class Arguments>
-int median_size(Arguments& arguments, const std::string& name) {
+int size_up_to(int most, Arguments& arguments, const std::string& name) {
   const int size = integer(arguments, name);
-  if (size < 1 || size > kMostInMedian) throw std::invalid_argument(name + " is out of range");
+  if (size < 1 || size > most) throw std::invalid_argument(name + " is out of range");
   return size;
+}
+
+inline RunLines make_run_lines(const Runs& runs, Memory& memory) {
+  const int64_t stride = stride_for(runs.columns + 2 * kStripColumns);
+  return {memory.zeros((runs.count + 1) * stride) + kStripColumns, stride,
+          memory.zeros<double>(stride + kStripColumns) + kStripColumns};
 }
 
 template <class Arguments>
 SurveyJob read_median(Arguments& arguments, const std::string& name) {
   Runs runs{};
-  runs.count = median_size(arguments, "runs");
+  runs.count = size_up_to(kMostRuns, arguments, "runs");
   runs.rows = integer(arguments, "rows");
   runs.columns = integer(arguments, "columns");
   const int64_t image = int64_t(runs.rows) * runs.columns;
@@ -46,15 +52,18 @@ SurveyJob read_median(Arguments& arguments, const std::string& name) {
   float* out = array<float>(arguments, "out", image);
   if (name == "rough_stripes") {
     if (runs.columns < 2) throw std::invalid_argument("a slope needs two columns");
-    const MedianWidths widths = {median_size(arguments, "slope"), median_size(arguments, "level")};
-    float* scratch = array<float>(arguments, "scratch", int64_t(runs.count + 1) * runs.columns);
-    return [=](const Stages& stages) { stages.rough_stripes(runs, widths, scratch, out); };
+    return [=](const Stages& stages) {
+      Memory memory;
+      stages.rough_stripes(runs, make_run_lines(runs, memory), out);
+    };
   }
   if (name != "median_misfit") throw std::invalid_argument("there is no job " + name);
-  const int width = median_size(arguments, "width");
-  const float* stripes = array<float>(arguments, "stripes", image);
+  const int width = size_up_to(kStripColumns, arguments, "width");
   const double* taps = array<double>(arguments, "taps", width);
-  return [=](const Stages& stages) { stages.median_misfit(runs, stripes, taps, width, out); };
+  return [=](const Stages& stages) {
+    Memory memory;
+    stages.median_misfit(runs, taps, width, make_run_lines(runs, memory), out);
+  };
 }
 
 template <class Arguments>

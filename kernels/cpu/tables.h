@@ -149,6 +149,7 @@ struct StoredPixels {
   const void* values;      // [view][one of the calibration's rows][column]
   const ViewTerms* terms;  // [view]
   Repairs* repairs;        // [view][one of tallied_rows], which the stages fill in
+  const uint8_t* sound;    // likewise, or null: whether the row is known to have no bad pixel
   Range tallied_rows;      // the measured rows before binning
 };
 
@@ -184,16 +185,15 @@ struct ViewSums {
 };
 
 // Means of runs of views, or the like, from which stripes are estimated.
-constexpr int kMostInMedian = 64;  // runs, or columns of a window
+constexpr int kMostRuns = 48;
 
 struct Runs {
   const float* values;  // [run][row][column]
   int count, rows, columns;
 };
 
-// In columns: of the running medians that give a line's usual slope and level.
-struct MedianWidths {
-  int slope, level;
-};
+// The widths of the running medians that give a line's usual slope and level.
+constexpr int kSlopeColumns = 7;
+constexpr int kLevelColumns = 9;
 
 }  // namespace cbct

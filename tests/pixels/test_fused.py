@@ -91,8 +91,5 @@ def test_the_cubics_taps_are_scipys(width):
 def test_the_kernels_medians_are_numpys(runs):
     values = np.random.default_rng(runs).normal(size=(runs, 2, 131)).astype(np.float32)
     oracle, taps = rings._IN_NUMPY, rings._cubic(19)
-    assert np.array_equal(
-        cpu_pixels.rough_stripes(values, 7, 9), oracle.rough_stripes(values, 7, 9)
-    )
-    misfit = cpu_pixels.median_misfit(values, values[0] / 2, taps)
-    assert np.array_equal(misfit, oracle.of_misfit(values, values[0] / 2, taps))
+    assert np.array_equal(cpu_pixels.rough_stripes(values), oracle.rough_stripes(values))
+    assert np.array_equal(cpu_pixels.median_misfit(values, taps), oracle.of_misfit(values, taps))

@@ -45,21 +45,27 @@ Filtering::Filtering(const SlabTables& tables, const Stages& stages, ThreadPool&
     lines_ = make_filtered_views(on_lines, memory_);
   }
 
+  if (tables.resampled && tables.scheme.fold > 1 && !weighted_.first) make_lanes();
+
   const RowFilter& row_filter = tables.row_filter;
   if (!row_filter.matrix) fft_factors_ = make_fft_factors(row_filter, memory_);
   const int64_t columns = row_filter.matrix
                               ? row_filter.inputs + row_filter.outputs + kMatrixOutputsAtOnce
                               : row_filter.fft_size;
+  // On their way into lanes, measured rows start one vector into these lines.
+  const int64_t scratch_stride =
+      lanes_.empty() ? line_stride : std::max(line_stride, stride_for(measured_.stride));
   for (int thread = 0; thread < pool.threads(); ++thread) {
-    scratch_.push_back({memory_.zeros(stages.lanes * line_stride), line_stride,
+    scratch_.push_back({memory_.zeros(stages.lanes * scratch_stride), scratch_stride,
                         memory_.zeros(stages.lanes * columns), make_corrections(),
-                        correction_count(), make_runs()});
+                        correction_count()});
   }
 }
 
 // A filter's lanes take turns among the views, so each view keeps its own neighbouring rows.
 int Filtering::correction_count() const {
-  return tables_.calibration.threshold > 0 && !tables_.resampled ? tables_.scheme.batch_views : 1;
+  if (tables_.resampled) return stages_.lanes;
+  return tables_.calibration.threshold > 0 ? tables_.scheme.batch_views : 1;
 }
 
 CorrectionScratch* Filtering::make_corrections() {
@@ -70,34 +76,36 @@ CorrectionScratch* Filtering::make_corrections() {
 }
 
 void Filtering::forget_last_batch(FilterScratch& scratch) const {
-  for (int64_t n = 0; n < runs_a_row(); ++n) scratch.runs[n].columns = {};
   for (int n = 0; n < scratch.correction_count; ++n) {
     for (auto& neighbour : scratch.corrections[n].neighbours) neighbour.view = -1;
   }
 }
 
-int64_t Filtering::runs_a_row() const {
-  return tables_.resampled ? parts(tables_.detector.upright_columns, kRun) : 0;
-}
-
-TransposedRun* Filtering::make_runs() {
-  constexpr int kPixels = TransposedRun::kRows * TransposedRun::kColumns;
-  TransposedRun* runs = memory_.zeros<TransposedRun>(runs_a_row());
-  for (int64_t n = 0; n < runs_a_row(); ++n) {
-    runs[n].values = memory_.zeros(kPixels * stages_.lanes);
+void Filtering::make_lanes() {
+  const int64_t weights = int64_t(tables_.detector.upright_columns) * stages_.lanes;
+  for (int view = 0; view < tables_.scheme.batch_views; view += stages_.lanes) {
+    float* measured = measured_.first - kEdgeCopies + view * measured_.rows * measured_.stride;
+    lanes_.push_back({{},
+                      measured,
+                      measured_.stride * stages_.lanes,
+                      memory_.zeros(weights),
+                      memory_.zeros<double>(weights)});
   }
-  return runs;
 }
 
 int Filtering::run(const BatchTables& batch, FilteredViews& views) {
   const RowSources sources = sources_of(batch);
   for (FilterScratch& scratch : scratch_) forget_last_batch(scratch);
-  if (measured_.first) fill(stages_.read_rows, sources, batch.views, measured_);
-  if (weighted_.first) fill(stages_.weigh_rows, sources, batch.views, weighted_);
-  if (derivative_.first) {
-    filter_along_lines(sources, batch, views);
+  if (suits_lanes(batch, views)) {
+    filter_across_views(sources, batch, views);
   } else {
-    filter(sources, batch.members, views);
+    if (measured_.first) fill(stages_.read_rows, sources, batch.views, measured_);
+    if (weighted_.first) fill(stages_.weigh_rows, sources, batch.views, weighted_);
+    if (derivative_.first) {
+      filter_along_lines(sources, batch, views);
+    } else {
+      filter(sources, batch.members, views);
+    }
   }
   const int first_bad_view = *std::min_element(first_bad_views_.begin(), first_bad_views_.end());
   return first_bad_view == kNoBadView ? -1 : first_bad_view;
@@ -133,14 +141,10 @@ void Filtering::fill(RowStage stage, const RowSources& sources, int views, RowBu
 }
 
 void Filtering::filter(const RowSources& sources, const int32_t* members, FilteredViews& views) {
-  // Resampling is quickest with the same row of another view in every lane.
-  const bool across_bundles =
-      sources.homographies && views.fold > 1 && views.bundles * views.fold >= stages_.lanes;
-  const int rows_a_vector = across_bundles ? 1 : stages_.lanes / views.fold;
+  const int rows_a_vector = stages_.lanes / views.fold;
   const int rows_a_task = views.fold > 1 ? kBundledRowsATask : kRowsATask;
   // Bundles of few rows share a vector. The transform takes lanes in pairs, so each counts for two.
-  const int bundles_a_task = across_bundles ? stages_.lanes / views.fold
-                                            : std::max(1, rows_a_vector / std::max(2, views.rows));
+  const int bundles_a_task = std::max(1, rows_a_vector / std::max(2, views.rows));
   const int64_t row_tasks = parts(views.rows, rows_a_task);
   pool_.run(parts(views.bundles, bundles_a_task) * row_tasks, [&](int64_t task, int thread) {
     const Range bundles = part(task / row_tasks, bundles_a_task, views.bundles);
@@ -149,6 +153,55 @@ void Filtering::filter(const RowSources& sources, const int32_t* members, Filter
       const Range next = {rows.first + done, std::min(rows_a_vector, rows.count - done)};
       stages_.filter_rows(sources, tables_.row_filter, fft_factors_, members, bundles, next,
                           scratch_[size_t(thread)], views, first_bad_views_[size_t(thread)]);
+    }
+  });
+}
+
+bool Filtering::suits_lanes(const BatchTables& batch, const FilteredViews& views) const {
+  if (lanes_.empty() || views.bundles * views.fold < stages_.lanes) return false;
+  const double* homographies = batch.homographies;
+  const bool* upside_down = views.upside_down;
+  // Each against the next.
+  return std::equal(homographies + 3 * 3, homographies + batch.views * 3 * 3, homographies) &&
+         std::equal(upside_down + 1, upside_down + views.bundles, upside_down);
+}
+
+void Filtering::put_in_lanes(const BatchTables& batch, Range bundles, ViewsInLanes& lanes) const {
+  const int fold = tables_.scheme.fold;
+  const Weights& weights = batch.weights;
+  for (int lane = 0; lane < stages_.lanes; ++lane) {
+    const int view = lane < bundles.count * fold ? batch.members[bundles.first * fold + lane] : -1;
+    lanes.views[lane] = view;
+    // An empty lane holds zeros, which any view's weights leave so.
+    const int64_t first = int64_t(std::max(view, 0)) * weights.columns;
+    for (int i = 0; i < weights.columns; ++i) {
+      lanes.column_weights[i * stages_.lanes + lane] = float(weights.column_weights[first + i]);
+      lanes.column_terms[i * stages_.lanes + lane] = weights.column_terms[first + i];
+    }
+  }
+}
+
+void Filtering::filter_across_views(const RowSources& sources, const BatchTables& batch,
+                                    FilteredViews& views) {
+  const int bundles_a_vector = stages_.lanes / views.fold;
+  const int64_t vectors = parts(views.bundles, bundles_a_vector);
+  const auto bundles_in = [&](int64_t vector) {
+    return part(vector, bundles_a_vector, views.bundles);
+  };
+  for (int64_t n = 0; n < vectors; ++n) put_in_lanes(batch, bundles_in(n), lanes_[size_t(n)]);
+
+  pool_.run(vectors * parts(measured_.rows, kBundledRowsATask), [&](int64_t task, int thread) {
+    const Range rows = part(task / vectors, kBundledRowsATask, measured_.rows);
+    stages_.read_rows_into_lanes(sources, rows, scratch_[size_t(thread)],
+                                 lanes_[size_t(task % vectors)], first_bad_views_[size_t(thread)]);
+  });
+  const int64_t row_tasks = parts(views.rows, kBundledRowsATask);
+  pool_.run(vectors * row_tasks, [&](int64_t task, int thread) {
+    const int64_t vector = task / row_tasks;
+    const Range rows = part(task % row_tasks, kBundledRowsATask, views.rows);
+    for (int row = rows.first; row < rows.first + rows.count; ++row) {
+      stages_.filter_row_in_lanes(sources, tables_.row_filter, fft_factors_, lanes_[size_t(vector)],
+                                  bundles_in(vector), row, scratch_[size_t(thread)], views);
     }
   });
 }

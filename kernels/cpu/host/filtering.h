@@ -23,11 +23,14 @@ class Filtering {
   int correction_count() const;
   CorrectionScratch* make_corrections();
   void forget_last_batch(FilterScratch& scratch) const;
-  int64_t runs_a_row() const;
-  TransposedRun* make_runs();
+  void make_lanes();
   RowSources sources_of(const BatchTables& batch) const;
   void fill(RowStage stage, const RowSources& sources, int views, RowBuffer& buffer);
   void filter(const RowSources& sources, const int32_t* members, FilteredViews& views);
+  bool suits_lanes(const BatchTables& batch, const FilteredViews& views) const;
+  void put_in_lanes(const BatchTables& batch, Range bundles, ViewsInLanes& lanes) const;
+  void filter_across_views(const RowSources& sources, const BatchTables& batch,
+                           FilteredViews& views);
   void filter_along_lines(RowSources sources, const BatchTables& batch, FilteredViews& views);
 
   const SlabTables& tables_;
@@ -37,7 +40,8 @@ class Filtering {
   RowBuffer measured_{};
   RowBuffer weighted_{};
   RowBuffer derivative_{};
-  FilteredViews lines_{};  // whose rows are the tilted lines
+  std::vector<ViewsInLanes> lanes_;  // their pixels are in the memory of `measured_`
+  FilteredViews lines_{};            // whose rows are the tilted lines
   FftFactors fft_factors_{};
   std::vector<FilterScratch> scratch_;  // for each thread
   std::vector<int> first_bad_views_;    // for each thread

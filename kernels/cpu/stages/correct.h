@@ -87,15 +87,21 @@ class Corrector {
  private:
   void make_unbinned_row(int row, float* line) {
     Repairs repairs{};
-    if (calibration_.threshold > 0) {
+    const Range tallied = stored_.pixels.tallied_rows;
+    const int64_t tally = int64_t(stored_.view) * tallied.count + row - tallied.first;
+    if (stored_.pixels.sound && stored_.pixels.sound[tally]) {
+      // By way of the neighbours, since the next row may need this one.
+      memcpy(line + columns_.first, neighbour(row) + columns_.first,
+             sizeof(float) * columns_.count);
+      repairs.starved = scratch_.neighbours[row % 3].starved;
+    } else if (calibration_.threshold > 0) {
       const RowAndNeighbours rows = {neighbour(row - 1), neighbour(row), neighbour(row + 1)};
       repairs.replaced = replace_bad_pixels(calibration_, rows, columns_, line);
       repairs.starved = scratch_.neighbours[row % 3].starved;
     } else {
       repairs.starved = read_line_integrals(stored_, row, columns_, line);
     }
-    const Range tallied = stored_.pixels.tallied_rows;
-    stored_.pixels.repairs[int64_t(stored_.view) * tallied.count + row - tallied.first] = repairs;
+    stored_.pixels.repairs[tally] = repairs;
 
     if (calibration_.subtracts_air) {
       const float air = stored_.terms().air;

@@ -13,6 +13,10 @@
 namespace cbct {
 namespace {
 
+inline float* start_of(const FilteredViews& views, int bundle, int stored_row) {
+  return views.first + bundle * views.bundle_stride + views.fold * stored_row;
+}
+
 // `data` is [column][lane], and its first `floats` lanes go to each column of `target`.
 void store_filtered(const FilteredViews& views, const float* data, int columns, int floats,
                     float* target) {
@@ -48,7 +52,18 @@ inline void transpose_lines(int columns, FilterScratch& scratch) {
   }
 }
 
-// `rows` are stored rows. Several bundles share a vector if they are resampled, or have few rows.
+// `columns` is a thread's scratch. Returns where in it the result is.
+float* filter_columns(const RowFilter& filter, const FftFactors& factors, float* columns) {
+  if (!filter.matrix) {
+    filter_fft(filter, factors, columns);
+    return columns;
+  }
+  float* result = columns + filter.inputs * kLanes;
+  filter_matrix(filter, columns, result);
+  return result;
+}
+
+// `rows` are stored rows. Several bundles share a vector if they have few rows.
 void filter_rows(const RowSources& sources, const RowFilter& filter, const FftFactors& factors,
                  const int32_t* members, Range bundles, Range rows, FilterScratch& scratch,
                  FilteredViews& views, int& first_bad_view) {
@@ -79,17 +94,11 @@ void filter_rows(const RowSources& sources, const RowFilter& filter, const FftFa
   make_rows_to_filter(sources, wanted, count, scratch, first_bad_view);
   transpose_lines(columns, scratch);
 
-  float* result = scratch.columns;
-  if (filter.matrix) {
-    result += columns * kLanes;
-    filter_matrix(filter, scratch.columns, result);
-  } else {
-    filter_fft(filter, factors, result);
-  }
+  float* result = filter_columns(filter, factors, scratch.columns);
   if (sources.sum_gains) add_to_lanes(row_sum_terms, filter.outputs, result);
 
   for (int n = 0; n < bundles.count; ++n) {
-    float* target = views.first + (bundles.first + n) * views.bundle_stride + fold * rows.first;
+    float* target = start_of(views, bundles.first + n, rows.first);
     store_filtered(views, result + n * lanes_a_bundle, filter.outputs, floats, target);
   }
 }

@@ -112,10 +112,6 @@ void convolve_parts(float* data, int parts, int size, const Factor* twiddles,
   }
 }
 
-void convolve(float* data, int size, const Factor* twiddles, const Factor* spectrum) {
-  convolve_parts(data, 1, size, twiddles, spectrum);
-}
-
 // As `butterfly`, for three points; b and c are the ones to exchange.
 inline void triple(Floats& a, Floats& b, Floats& c) {
   constexpr float kCos120 = -0.5f;
@@ -129,21 +125,26 @@ inline void triple(Floats& a, Floats& b, Floats& c) {
 }
 
 // For three times a power of two, which often spares a quarter of the padding.
-void convolve_thirds(float* data, int size, const Factor* twiddles, const Factor* spectrum) {
-  const int third = size / 3;
+void convolve_thirds(const RowFilter& filter, const FftFactors& all, float* data) {
+  const int third = filter.fft_size / 3;
   const int apart = third * kLanes;
+  const int outputs = filter.outputs;
+  const Factor* twiddles = all.twiddles;
+  const auto padded = [data, inputs = filter.inputs](int i) {
+    return i < inputs ? load(data + i * kLanes) : splat(0.f);
+  };
   for (int i = 0; i < third; ++i) {
     float* at = data + i * kLanes;
-    Floats a = load(at);
-    Floats b = load(at + apart);
-    Floats c = load(at + 2 * apart);
+    Floats a = padded(i);
+    Floats b = padded(i + third);
+    Floats c = padded(i + 2 * third);
     triple(a, b, c);
     const Factor* factors = twiddles + 2 * i;
     store(at, a);
     store(at + apart, times(b, factors[0]));
     store(at + 2 * apart, times(c, factors[1]));
   }
-  convolve_parts(data, 3, third, twiddles + 2 * third, spectrum);
+  convolve_parts(data, 3, third, twiddles + 2 * third, all.spectrum);
   for (int i = 0; i < third; ++i) {
     float* at = data + i * kLanes;
     const Factor* factors = twiddles + 2 * i;
@@ -152,17 +153,17 @@ void convolve_thirds(float* data, int size, const Factor* twiddles, const Factor
     Floats c = times_conjugate(load(at + 2 * apart), factors[1]);
     triple(a, b, c);
     store(at, a);
-    store(at + apart, c);
-    store(at + 2 * apart, b);
+    if (i + third < outputs) store(at + apart, c);
+    if (i + 2 * third < outputs) store(at + 2 * apart, b);
   }
 }
 
 // In place. `data` has room for fft_size columns.
 inline void filter_fft(const RowFilter& filter, const FftFactors& factors, float* data) {
+  if (filter.fft_size % 3 == 0) return convolve_thirds(filter, factors, data);
   const int padding = filter.fft_size - filter.inputs;
   memset(data + filter.inputs * kLanes, 0, sizeof(float) * padding * kLanes);
-  const auto transform = filter.fft_size % 3 ? convolve : convolve_thirds;
-  transform(data, filter.fft_size, factors.twiddles, factors.spectrum);
+  convolve_parts(data, 1, filter.fft_size, factors.twiddles, factors.spectrum);
 }
 
 }  // namespace

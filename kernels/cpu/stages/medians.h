@@ -1,6 +1,7 @@
 // The medians from which cbct/pixels/rings.py estimates stripes.
 //
-// A sorting network does the same to every column, so many columns are sorted at once, in vectors.
+// A sorting network does the same to every column, so a vector of columns is sorted at once. It is
+// unrolled, and the compiler then drops the exchanges that the median does not depend on.
 #pragma once
 
 #include "stages/common.h"
@@ -8,48 +9,77 @@
 namespace cbct {
 namespace {
 
-// Columns at once, so that all their values stay in the first cache.
-constexpr int kStripColumns = 64;
-
-struct alignas(sizeof(float) * kWidestVector) Strip {
-  float values[kStripColumns];
-};
-
-inline void order_strips(float* __restrict a, float* __restrict b) {
-  for (int i = 0; i < kStripColumns; ++i) {
-    const float low = lesser(a[i], b[i]);
-    b[i] = greater(a[i], b[i]);
-    a[i] = low;
-  }
-}
-
 // Batcher's merge exchange: Knuth's algorithm 5.2.2 M.
-inline void sort_strips(Strip* strips, int count) {
-  int top = 1;
-  while (2 * top < count) top *= 2;
-  for (int p = top; p > 0; p /= 2) {
-    for (int q = top, r = 0, d = p; q >= p; d = q - p, q /= 2, r = p) {
-      for (int i = 0; i + d < count; ++i) {
-        if ((i & p) == r) order_strips(strips[i].values, strips[i + d].values);
+template <int kCount>
+struct SortingNetwork {
+  struct Exchange {
+    int low, high;
+  } exchanges[kCount * kCount / 2] = {};
+  int size = 0;
+
+  constexpr SortingNetwork() {
+    int top = 1;
+    while (2 * top < kCount) top *= 2;
+    for (int p = top; p > 0; p /= 2) {
+      for (int q = top, r = 0, d = p; q >= p; d = q - p, q /= 2, r = p) {
+        for (int i = 0; i + d < kCount; ++i) {
+          if ((i & p) == r) exchanges[size++] = {i, i + d};
+        }
       }
     }
   }
+};
+
+template <int kCount>
+constexpr SortingNetwork<kCount> kSortingNetwork;
+
+// Takes the steps from kFirst on. By halves, since compilers limit how deep templates nest.
+template <int kCount, int kFirst = 0, int kSteps = kSortingNetwork<kCount>.size>
+inline void sort(Floats (&values)[kCount]) {
+  if constexpr (kSteps == 1) {
+    constexpr auto exchange = kSortingNetwork<kCount>.exchanges[kFirst];
+    const Floats low = lesser(values[exchange.low], values[exchange.high]);
+    values[exchange.high] = greater(values[exchange.low], values[exchange.high]);
+    values[exchange.low] = low;
+  } else {
+    sort<kCount, kFirst, kSteps / 2>(values);
+    sort<kCount, kFirst + kSteps / 2, kSteps - kSteps / 2>(values);
+  }
 }
 
-// `fill(n, start, width, values)` gives the nth value of each of `width` columns from `start` on.
-template <class Fill>
-inline void medians_along_row(int count, int columns, Fill fill, float* out) {
-  Strip strips[kMostInMedian];
-  for (int start = 0; start < columns; start += kStripColumns) {
-    const int width = lesser(kStripColumns, columns - start);
-    for (int n = 0; n < count; ++n) {
-      fill(n, start, width, strips[n].values);
-      for (int i = width; i < kStripColumns; ++i) strips[n].values[i] = 0;
+// Of an odd number of columns, with the line reflected at its ends. There is room for that before
+// the line and after it, and both have room for a last vector.
+template <int kWindow>
+CBCT_INLINE_CALLS void running_median(float* line, int columns, float* out) {
+  constexpr int kHalf = kWindow / 2;
+  for (int k = 1; k <= kHalf; ++k) {
+    line[-k] = line[reflected(-k, columns)];
+    line[columns - 1 + k] = line[reflected(columns - 1 + k, columns)];
+  }
+  for (int i = 0; i < columns; i += kLanes) {
+    Floats values[kWindow];
+    for (int n = 0; n < kWindow; ++n) values[n] = load(line + i + n - kHalf);
+    sort(values);
+    store(out + i, values[kHalf]);
+  }
+}
+
+// Of the first `runs` lines.
+CBCT_INLINE_CALLS void median_of_runs(const RunLines& lines, int runs, int columns, float* out) {
+  // Fewer runs are made up to the most with infinities, which leave their median in the middle.
+  constexpr int kMiddle = (kMostRuns - 1) / 2;
+  const int lowest = runs + kMiddle - (runs - 1) / 2;
+  for (int i = 0; i < columns; i += kLanes) {
+    Floats values[kMostRuns];
+    for (int n = 0; n < kMostRuns; ++n) {
+      values[n] = n < runs ? load(lines.first + n * lines.stride + i)
+                           : splat(n < lowest ? -INFINITY : INFINITY);
     }
-    sort_strips(strips, count);
-    const float* low = strips[(count - 1) / 2].values;
-    const float* high = strips[count / 2].values;
-    for (int i = 0; i < width; ++i) out[start + i] = (low[i] + high[i]) / 2;
+    sort(values);
+    float medians[kLanes];
+    store(medians,
+          (values[kMiddle] + (runs % 2 ? values[kMiddle] : values[kMiddle + 1])) * splat(0.5f));
+    memcpy(out + i, medians, sizeof(float) * lesser(kLanes, columns - i));
   }
 }
 
@@ -57,78 +87,61 @@ inline const float* line_of(const Runs& runs, int run, int row) {
   return runs.values + (int64_t(run) * runs.rows + row) * runs.columns;
 }
 
-// Of an odd number of columns, with the line reflected at its ends.
-inline void running_median(const float* line, int columns, int window, float* out) {
-  const auto fill = [&](int n, int start, int width, float* __restrict values) {
-    const int first = start + n - window / 2;
-    const int inside = clamp(-first, 0, width);
-    const int beyond = clamp(columns - first, inside, width);
-    for (int i = 0; i < inside; ++i) values[i] = line[reflected(first + i, columns)];
-    for (int i = inside; i < beyond; ++i) values[i] = line[first + i];
-    for (int i = beyond; i < width; ++i) values[i] = line[reflected(first + i, columns)];
-  };
-  medians_along_row(window, columns, fill, out);
-}
-
 // A line less its usual slope, and then less its usual level. `usual` is a line of scratch.
-inline void keep_what_is_narrow(const float* line, int columns, MedianWidths widths,
-                                float* __restrict usual, float* __restrict rest) {
+inline void keep_what_is_narrow(const float* line, int columns, float* __restrict usual,
+                                float* __restrict rest) {
   const int last = columns - 1;
   for (int i = 1; i < last; ++i) rest[i] = (line[i + 1] - line[i - 1]) / 2;
   rest[0] = line[1] - line[0];
   rest[last] = line[last] - line[last - 1];
-  running_median(rest, columns, widths.slope, usual);
+  running_median<kSlopeColumns>(rest, columns, usual);
   float climbed = 0;
   for (int i = 0; i < columns; ++i) rest[i] = line[i] - (climbed += usual[i]);
-  running_median(rest, columns, widths.level, usual);
+  running_median<kLevelColumns>(rest, columns, usual);
   for (int i = 0; i < columns; ++i) rest[i] -= usual[i];
 }
 
-// `scratch` has a line for each run, and one more.
-void rough_stripes(const Runs& runs, MedianWidths widths, float* scratch, float* out) {
-  const auto rest_of = [&](int run) { return scratch + int64_t(run) * runs.columns; };
-  const auto fill = [&](int run, int start, int width, float* __restrict values) {
-    for (int i = 0; i < width; ++i) values[i] = rest_of(run)[start + i];
-  };
+void rough_stripes(const Runs& runs, const RunLines& scratch, float* out) {
+  float* usual = scratch.first + runs.count * scratch.stride;
   for (int row = 0; row < runs.rows; ++row, out += runs.columns) {
     for (int run = 0; run < runs.count; ++run) {
-      keep_what_is_narrow(line_of(runs, run, row), runs.columns, widths, rest_of(runs.count),
-                          rest_of(run));
+      keep_what_is_narrow(line_of(runs, run, row), runs.columns, usual,
+                          scratch.first + run * scratch.stride);
     }
-    medians_along_row(runs.count, runs.columns, fill, out);
+    median_of_runs(scratch, runs.count, runs.columns, out);
   }
 }
 
-// As SciPy does, the smoothing repeats the ends and sums in double, from the outer taps inwards.
-// It always makes a whole strip, whose sums then stay in registers.
-inline void misfit(const double* rest, const double* taps, int reach, float* __restrict values) {
-  double smooth[kStripColumns];
-  for (int i = 0; i < kStripColumns; ++i) smooth[i] = rest[i] * taps[reach];
-  CBCT_KEEP_LOOP
-  for (int k = reach; k > 0; --k) {
-    const double tap = taps[reach + k];
-    for (int i = 0; i < kStripColumns; ++i) smooth[i] += (rest[i - k] + rest[i + k]) * tap;
+// A line less its smoothed self. As SciPy does, the smoothing repeats the ends and sums in double,
+// from the outer taps inwards. It makes whole strips, whose sums then stay in registers.
+inline void misfit(const float* line, int columns, const double* taps, int reach,
+                   double* __restrict padded, float* __restrict out) {
+  for (int i = 0; i < columns; ++i) padded[i] = line[i];
+  for (int k = 1; k <= reach; ++k) {
+    padded[-k] = line[0];
+    padded[columns - 1 + k] = line[columns - 1];
   }
-  for (int i = 0; i < kStripColumns; ++i) values[i] = float(rest[i]) - float(smooth[i]);
+  for (int start = 0; start < columns; start += kStripColumns) {
+    const double* strip = padded + start;
+    double smooth[kStripColumns];
+    for (int i = 0; i < kStripColumns; ++i) smooth[i] = strip[i] * taps[reach];
+    CBCT_KEEP_LOOP
+    for (int k = reach; k > 0; --k) {
+      const double tap = taps[reach + k];
+      for (int i = 0; i < kStripColumns; ++i) smooth[i] += (strip[i - k] + strip[i + k]) * tap;
+    }
+    for (int i = 0; i < kStripColumns; ++i) out[start + i] = float(strip[i]) - float(smooth[i]);
+  }
 }
 
-void median_misfit(const Runs& runs, const float* stripes, const double* taps, int window,
+void median_misfit(const Runs& runs, const double* taps, int window, const RunLines& scratch,
                    float* out) {
-  const int reach = window / 2;
-  for (int row = 0; row < runs.rows; ++row, out += runs.columns, stripes += runs.columns) {
-    const auto fill = [&](int run, int start, int, float* values) {
-      const float* line = line_of(runs, run, row);
-      const int first = start - reach;
-      const int count = kStripColumns + 2 * reach;
-      const int inside = greater(-first, 0);
-      const int beyond = lesser(runs.columns - first, count);
-      double rest[kStripColumns + kMostInMedian];
-      for (int i = inside; i < beyond; ++i) rest[i] = line[first + i] - stripes[first + i];
-      for (int i = 0; i < inside; ++i) rest[i] = rest[inside];
-      for (int i = beyond; i < count; ++i) rest[i] = rest[beyond - 1];
-      misfit(rest + reach, taps, reach, values);
-    };
-    medians_along_row(runs.count, runs.columns, fill, out);
+  for (int row = 0; row < runs.rows; ++row, out += runs.columns) {
+    for (int run = 0; run < runs.count; ++run) {
+      misfit(line_of(runs, run, row), runs.columns, taps, window / 2, scratch.padded,
+             scratch.first + run * scratch.stride);
+    }
+    median_of_runs(scratch, runs.count, runs.columns, out);
   }
 }
 

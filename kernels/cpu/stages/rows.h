@@ -16,9 +16,12 @@
 namespace cbct {
 namespace {
 
-inline Corrector corrector_of(const RowSources& sources, int view, FilterScratch& scratch) {
-  CorrectionScratch& own = scratch.corrections[view % scratch.correction_count];
+inline Corrector corrector_of(const RowSources& sources, int view, CorrectionScratch& own) {
   return {{sources.pixels, sources.calibration, view}, {0, sources.calibration.columns}, own};
+}
+
+inline Corrector corrector_of(const RowSources& sources, int view, FilterScratch& scratch) {
+  return corrector_of(sources, view, scratch.corrections[view % scratch.correction_count]);
 }
 
 // `row` counts from the first measured row.
@@ -38,7 +41,7 @@ void read_rows(const RowSources& sources, int view, Range rows, FilterScratch& s
       prefetch(line_of(measured, view, row + 1), sources.detector.measured_columns);
     }
     make_measured_row(sources.detector, corrector, view, row, line, first_bad_view);
-    repeat_edges(sources.detector.measured_columns, line);
+    repeat_edges(sources.detector.measured_columns, kEdgeCopies, line);
   }
 }
 
@@ -47,8 +50,7 @@ void make_weighted_rows(const RowSources& sources, const WantedRow* wanted, int 
                         FilterScratch& scratch, int& first_bad_view) {
   const Detector& detector = sources.detector;
   if (sources.homographies) {
-    resample_rows(detector, sources.measured, sources.cubics, sources.homographies, wanted, count,
-                  scratch.runs);
+    resample_rows(detector, sources.measured, sources.cubics, sources.homographies, wanted, count);
   }
   for (int n = 0; n < count; ++n) {
     const auto [view, row, line] = wanted[n];

@@ -6,6 +6,10 @@
 namespace cbct {
 namespace {
 
+inline float weight_of(float column_weight, double column_term, double row_term) {
+  return column_weight / sqrtf(float(column_term + row_term));
+}
+
 // `row` counts from the first weighted row.
 inline void weigh_row(const Weights& weights, int view, int row, float* line) {
   const int count = weights.columns;
@@ -13,7 +17,7 @@ inline void weigh_row(const Weights& weights, int view, int row, float* line) {
   const double* column_terms = weights.column_terms + int64_t(view) * count;
   const double row_term = weights.row_terms[int64_t(view) * weights.rows + row];
   for (int i = 0; i < count; ++i) {
-    line[i] *= float(column_weights[i]) / sqrtf(float(column_terms[i] + row_term));
+    line[i] *= weight_of(float(column_weights[i]), column_terms[i], row_term);
   }
 }
 
