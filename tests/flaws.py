@@ -88,6 +88,7 @@ CORRECTED = {
     "no flats": ("fours", flawed_counts_without_flats, "u2", {"air": "scan", "binning": 2}),
     "all": ("flat", flawed_counts, "u2", EVERY_CORRECTION),
     "all, axial filter": ("axial filter", flawed_counts, "f4", EVERY_CORRECTION),
+    "all, rolled": ("eights, 300 degrees, rolled", flawed_counts, "u2", EVERY_CORRECTION),
     "all, one row": ("fan", flawed_counts, "u2", EVERY_CORRECTION),
     "all, extrapolated": ("extrapolated", flawed_counts, "u2", EVERY_CORRECTION),
     "line integrals": (

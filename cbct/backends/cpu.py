@@ -93,6 +93,7 @@ class CpuDevice:
         a_view = (columns + overhang + 8) * (rows + 50)
         if tables.resampled:
             a_view += len(slab.measured_rows) * (tables.measured_shape[1] + 40)
+            a_view += 3 * tables.upright_shape[1]  # the weights in lanes
         if tables.axial_taps is not None:
             a_view += len(slab.weighted_rows) * (max(columns, tables.upright_shape[1]) + 48)
         lines, block = (
@@ -100,7 +101,7 @@ class CpuDevice:
             256 * min(CHUNK_SLICES, len(slab.slices) + 8),
         )
         if tables.resampled:
-            lines += 200 * (tables.upright_shape[1] + 64)  # the transposed runs
+            lines += 16 * 6 * (tables.measured_shape[1] + 64)  # each lane's, for the corrections
         families = (55_000 + block) * (fold > 1)
         a_thread = lines + (block + families) * _along_z(tables)
         patches = patch_bytes(tables.hierarchy, slab, self.threads) if tables.hierarchy else 0

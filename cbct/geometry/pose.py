@@ -39,8 +39,12 @@ def detector_turns_deg(across: Floats, up: Floats) -> Floats:
 def mirrored_columns(geometry: Geometry) -> Callable[[int], Floats]:
     """For a row: each column's counterpart on the other side of the axis, or -1 for none."""
     edges, middle_row = geometry.detector.column_edges, (geometry.detector.shape[0] - 1) / 2
-    positions, axis = centers(edges), _axis_position(geometry)
-    sideways = _sideways(_upright(geometry))
+    upright = _upright(geometry)
+    positions, axis, sideways = (
+        centers(edges),
+        _axis_position(geometry, upright),
+        _sideways(upright),
+    )
     _, _, column_step, row_step = geometry.parts
     lean = (
         -(dot(row_step, sideways) / dot(column_step, sideways)).mean() * geometry.detector.pixel[1]
@@ -110,9 +114,9 @@ def _sideways(upright: Upright) -> Floats:
     return upright.across * upright.handedness[:, None]
 
 
-def _axis_position(geometry: Geometry) -> float:
+def _axis_position(geometry: Geometry, upright: Upright | None = None) -> float:
     """In the terms of the detector's `column_edges`."""
-    upright = _upright(geometry)
+    upright = upright or _upright(geometry)
     if upright.on_its_side:
         raise InputError(
             "The rotation axis runs along the rows; open the scan with horizontal_axis."

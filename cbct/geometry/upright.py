@@ -22,7 +22,7 @@ from cbct.support.arrays import Array, Floats
 OVERSAMPLING = 1.25
 
 _NEGLIGIBLE_PIXELS = 0.01
-_ROUNDING_PIXELS = 1e-9
+_ROUNDING_PIXELS = 1e-8
 
 
 @dataclass(frozen=True, eq=False)
@@ -247,6 +247,8 @@ def _homographies(geometry: Geometry, upright: Upright, middle: Floats | None = 
     if upright.parallel:
         homographies[:, 2] = (0, 0, 1)
     # Views that differ only by rounding are made equal, since the kernels then share their work.
-    if np.ptp(homographies, axis=0).max() < _ROUNDING_PIXELS:
+    rows, columns = upright.detector.shape
+    corners = homographies @ [[0, columns, 0, columns], [0, 0, rows, rows], [1, 1, 1, 1]]
+    if np.ptp(corners[:, :2] / corners[:, 2:], axis=0).max() < _ROUNDING_PIXELS:
         homographies[:] = homographies[0]
     return homographies

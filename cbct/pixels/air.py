@@ -8,7 +8,7 @@ import numpy as np
 
 from cbct.pixels.borders import ALSO_AIR, air_level, band_profiles, level_of_patches, shaded_columns
 from cbct.pixels.lazy import Layer, LazyViews, Step
-from cbct.support.arrays import Array, as_slice, spread
+from cbct.support.arrays import Array, as_slice, medians_of_lines, spread
 
 SAMPLED_VIEWS = 16  # for the level of a whole scan
 _VIEWS_FOR_SHADOWS = 4
@@ -65,19 +65,11 @@ def levels_of_patches(patches: list[Array], numbers: list[int]) -> Array:
         return np.array(
             [level_of_patches([p[n] for p in patches], view) for n, view in enumerate(numbers)]
         )
-    medians = np.stack([_medians(patch) for patch in patches], axis=1)
+    medians = np.stack([medians_of_lines(patch) for patch in patches], axis=1)
     is_clear = medians <= medians.min(axis=1, keepdims=True) + ALSO_AIR
     levels = np.empty(len(numbers), np.float32)
     for choice in set(map(tuple, is_clear.tolist())):
         alike = (is_clear == choice).all(axis=1)
         clear = [patch if alike.all() else patch[alike] for patch in compress(patches, choice)]
-        levels[alike] = _medians(np.concatenate(clear, axis=1))
+        levels[alike] = medians_of_lines(np.concatenate(clear, axis=1))
     return levels
-
-
-def _medians(lines: Array) -> Array:
-    # NumPy's median asks for several ranks at once, and so loses its vectorised selection.
-    middle = lines.shape[1] // 2
-    lines.partition(middle)
-    below = lines[:, middle] if lines.shape[1] % 2 else lines[:, :middle].max(axis=1)
-    return np.asarray((below + lines[:, middle]) / 2)

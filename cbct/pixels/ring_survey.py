@@ -16,7 +16,7 @@ from cbct.pixels.survey import RingTable
 from cbct.support.arrays import Array, pieces
 from cbct.support.cores import in_threads, in_threads_lazily
 
-_PIXELS_A_BAND = 1 << 13  # of the detector; then an estimate's arrays stay in cache
+_PIXELS_A_BAND = 1 << 14  # of the detector; then an estimate's arrays stay in cache
 _COPIES_OF_MEANS = 8  # that an estimate makes
 
 

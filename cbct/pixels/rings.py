@@ -20,7 +20,7 @@ from cbct.pixels.ring_survey import Gathered, RingLayer
 from cbct.pixels.stripes.lines import running_median
 from cbct.pixels.sums import RUNS, gather
 from cbct.pixels.survey import RingTable
-from cbct.support.arrays import Array, Floats, as_slice, pieces
+from cbct.support.arrays import Array, Floats, as_slice, medians_of_lines, pieces
 
 _PIXELS_AT_ONCE = 1 << 20
 
@@ -121,7 +121,7 @@ def _cubic(width: int) -> Floats:
 
 
 def _of_each_row(values: Array) -> Array:
-    return np.asarray(np.median(values, axis=1, keepdims=True))
+    return medians_of_lines(values.copy())[:, None]
 
 
 def _median_of_runs(values: Array) -> Array:

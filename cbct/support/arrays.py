@@ -82,6 +82,15 @@ def spread(count: int, at_most: int) -> list[int]:
     return sorted({count * n // at_most for n in range(at_most)})
 
 
+def medians_of_lines(lines: Array) -> Array:
+    """Along the last of two axes, of finite values, which are reordered."""
+    # NumPy's median asks for several ranks at once, and so loses its vectorised selection.
+    middle = lines.shape[1] // 2
+    lines.partition(middle)
+    below = lines[:, middle] if lines.shape[1] % 2 else lines[:, :middle].max(axis=1)
+    return np.asarray((below + lines[:, middle]) / 2)
+
+
 def is_on_gpu(array: object) -> bool:
     """Whether DLPack places the array in CUDA device or managed memory."""
     locate = getattr(array, "__dlpack_device__", None)

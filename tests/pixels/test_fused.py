@@ -4,7 +4,7 @@ import pickle
 
 import numpy as np
 import pytest
-from flaws import CORRECTED, EVERY_CORRECTION, flawed_counts, striped
+from flaws import CORRECTED, EVERY_CORRECTION, flawed_counts, repairs_of, striped
 from scenes import circular, turn
 from scipy.signal import savgol_coeffs
 
@@ -63,6 +63,17 @@ def test_no_bit_depends_on_threads_memory_or_the_order_of_rows(method, tmp_path)
     cramped = fused(scan.corrected(**options), 3, 100_000, tmp_path)
     for rows in (range(20, 23), range(40, 45), range(45)):
         assert np.array_equal(cramped.read(range(37), rows), expected[:, rows])
+
+
+def test_rows_that_the_ring_survey_found_sound_are_the_same_without_a_second_search():
+    geometry = CASES["flat"][0]
+    scan = flawed_counts(noisy_body(geometry), geometry).corrected(**EVERY_CORRECTION)
+    skipping, survey = whole(fused(scan)), scan.projections.survey
+    tallies = [tally.copy() for tally in repairs_of(scan)]
+    assert 0.1 < survey.sound.mean() < 0.9
+    survey.sound = None
+    assert np.array_equal(whole(fused(scan)), skipping)
+    assert np.array_equal(repairs_of(scan), tallies)
 
 
 def test_the_layers_do_not_depend_on_what_the_kernels_have_measured():

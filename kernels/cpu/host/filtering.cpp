@@ -157,6 +157,7 @@ void Filtering::filter(const RowSources& sources, const int32_t* members, Filter
   });
 }
 
+// Whether one homography serves all views, and there are enough of them to fill a vector.
 bool Filtering::suits_lanes(const BatchTables& batch, const FilteredViews& views) const {
   if (lanes_.empty() || views.bundles * views.fold < stages_.lanes) return false;
   const double* homographies = batch.homographies;

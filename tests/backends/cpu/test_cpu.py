@@ -4,6 +4,7 @@ import signal
 import subprocess
 import sys
 import threading
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -15,6 +16,13 @@ import cbct
 from cbct.backends import cpu
 from cbct.methods import plan_method
 from cbct.support.arrays import pieces
+
+STEADY_POSES = {
+    "rolled": {"roll_deg": 0.5},
+    "tilted": {"roll_deg": -9, "tilt_deg": 7, "slant_deg": 6},
+    "flipped": {"roll_deg": 2, "flip_rows": True, "flip_columns": True},
+    "on its side": {"roll_deg": 91},
+}
 
 
 @pytest.fixture(params=cpu.native().instruction_sets())
@@ -40,7 +48,17 @@ class TestCpu(Conformance, HierarchyConformance, OrbitConformance):
         assert np.array_equal(volumes[0], volumes[1])
         assert np.array_equal(volumes[0], volumes[2])
 
-    @pytest.mark.parametrize("name", ["flat", "fours", "eights", "eights, thin", "fours, thin arc"])
+    @pytest.mark.parametrize(
+        "name",
+        [
+            "flat",
+            "fours",
+            "eights",
+            "eights, thin",
+            "eights, 300 degrees, rolled",
+            "fours, thin arc",
+        ],
+    )
     def test_the_slabs_change_no_bit(self, backend, name, monkeypatch):
         geometry, grid, options = CASES[name]
         whole = backend.reconstruct(noise(geometry), geometry, grid, **options)
@@ -56,6 +74,34 @@ class TestCpu(Conformance, HierarchyConformance, OrbitConformance):
         whole = backend.reconstruct(*data, threads=1, **options)
         monkeypatch.setattr("cbct.backends.cpu_hierarchy._CHUNK_ROWS", 9)
         assert np.array_equal(backend.reconstruct(*data, threads=7, **options), whole)
+
+    @pytest.mark.parametrize("start", [0, 1], ids=["eights", "fours"])
+    @pytest.mark.parametrize("pose", STEADY_POSES.values(), ids=STEADY_POSES)
+    def test_resampling_across_views_changes_no_bit(self, backend, pose, start, monkeypatch):
+        geometry = circular(cbct.FlatDetector((45, 150), 0.9), turn(44, start=start), **pose)
+        projections, grid = noise(geometry), CASES["eights"][1]
+        backend.check(projections, geometry, grid)
+        across_views = backend.reconstruct(projections, geometry, grid)
+        add, were_equal = cpu._Accumulator.add, []
+
+        def add_view_by_view(accumulator, batch):
+            were_equal.append((batch.homographies == batch.homographies[0]).all())
+            # Twice a homography is exactly the same map, but the kernels take it for another.
+            homographies = batch.homographies.copy()
+            homographies[0] *= 2
+            add(accumulator, replace(batch, homographies=homographies))
+
+        monkeypatch.setattr(cpu._Accumulator, "add", add_view_by_view)
+        assert np.array_equal(backend.reconstruct(projections, geometry, grid), across_views)
+        assert were_equal
+        assert all(were_equal)
+
+    def test_a_view_that_is_not_finite_is_named_when_resampled_across_views(self, backend):
+        geometry, grid, _ = CASES["eights, 300 degrees, rolled"]
+        projections = noise(geometry).astype(np.float16)
+        projections[5, 22, 30] = np.inf
+        with pytest.raises(cbct.InputError, match=r"[Vv]iew 5\b"):
+            backend.reconstruct(projections, geometry, grid)
 
     @pytest.mark.parametrize("views", [15, 16])
     def test_voxels_that_lie_many_pixels_apart_in_a_long_row(self, backend, views):
