@@ -50,8 +50,13 @@ class Convolution:
         return len(self.taps) - self.inputs + 1
 
     def spectrum(self, size: int) -> NDArray[np.complex128]:
-        """The multiplier for a transform of `size` >= len(taps); the result starts at 0."""
-        return np.fft.fft(np.roll(np.pad(self.taps, (0, size - len(self.taps))), 1 - self.inputs))
+        """The multiplier for a transform of `size`; the result starts at 0."""
+        kept = self.taps[-size:]
+        return np.fft.fft(np.roll(np.pad(kept, (0, size - len(kept))), self.outputs - len(kept)))
+
+    def missing_taps(self, size: int) -> Floats:
+        """What such a transform lacks of the first taps, if it is too short and so wraps round."""
+        return np.asarray(self.taps[:-size] - self.taps[size:])
 
 
 @dataclass(frozen=True, eq=False)

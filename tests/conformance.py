@@ -4,7 +4,7 @@ A backend's test module subclasses `Conformance` and supplies a `backend` fixtur
 are in `cbct/jobs/conformance.py`.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pytest
@@ -18,6 +18,7 @@ from scenes import circular, turn, worst_error
 import cbct
 from cbct import ArcDetector, FlatDetector, Geometry, Grid, UnevenDetector
 from cbct.jobs.conformance import CASES, PANEL, noise
+from cbct.methods.fdk import choose_sampling
 
 
 @dataclass(frozen=True)
@@ -145,6 +146,18 @@ class Conformance:
         counts = (dark + (flat - dark) * np.exp(-5 * backend.data(geometry))).astype(dtype)
         counts[3, 20, 7], flat[22, 30] = 0, dark[22, 30]
         backend.check(cbct.Scan(counts, geometry, flats=flat, darks=dark), geometry, grid)
+
+    @pytest.mark.parametrize("columns", [250, 256, 263])
+    def test_a_rolled_detector_about_as_wide_as_a_power_of_two(self, backend, columns, monkeypatch):
+        def with_random_taps(*arguments):
+            """A ramp's outer taps are too small to show whether a transform wraps round."""
+            sampling = choose_sampling(*arguments)
+            taps = np.random.default_rng(0).normal(size=len(sampling.row_filter.taps))
+            return replace(sampling, row_filter=replace(sampling.row_filter, taps=taps))
+
+        monkeypatch.setattr("cbct.methods.fdk.choose_sampling", with_random_taps)
+        geometry = circular(FlatDetector((5, columns), 0.5), turn(16), roll_deg=0.5)
+        backend.check(backend.data(geometry), geometry, Grid((3, 40, 40), (0.3, 1.6, 1.6)))
 
     @pytest.mark.parametrize("name", CORRECTED)
     def test_corrects_and_counts_repairs_as_the_layers_do(self, backend, name):

@@ -15,6 +15,7 @@ from cbct.backends.cpu_calibration import (
     plain,
     range_arguments,
 )
+from cbct.backends.cpu_filter import filter_arguments
 from cbct.backends.cpu_hierarchy import entry_arguments, hierarchy_arguments, patch_bytes
 from cbct.backends.cpu_lines import extra_arguments, knot_arguments, line_arguments, line_floats
 from cbct.backends.protocol import NotFiniteError
@@ -26,7 +27,6 @@ from cbct.tables import (
     Batch,
     Bundles,
     Calibration,
-    Convolution,
     Slab,
     Tables,
 )
@@ -206,19 +206,11 @@ def _fold(tables: Tables) -> int:
 
 def _slab_arguments(tables: Tables, slab: Slab, calibration: Calibration) -> dict[str, Any]:
     """As kernels/cpu/arguments.h reads them."""
-    row_filter, lookup, bundles = tables.row_filter, tables.column_map, _bundles(tables)
-    size, spectrum, matrix = 0, None, None
-    if isinstance(row_filter, Convolution):
-        size = max(8, 1 << (len(row_filter.taps) - 1).bit_length())
-        size = size * 3 // 4 if len(row_filter.taps) <= size * 3 // 4 else size
-        spectrum = (row_filter.spectrum(size) / size).view(np.float64)
-    else:
-        matrix = row_filter.matrix
+    lookup, bundles = tables.column_map, _bundles(tables)
     arguments: dict[str, Any] = {
         **dict(zip(("nz", "ny", "nx"), tables.grid_shape, strict=True)),
         **dict(zip(("measured_height", "measured_columns"), tables.measured_shape, strict=True)),
         **dict(zip(("upright_height", "upright_columns"), tables.upright_shape, strict=True)),
-        "filtered_columns": row_filter.outputs,
         "resampled": tables.resampled,
         "rows_diverge": tables.rows_diverge,
         "batch_views": _batch_views(tables),
@@ -229,9 +221,6 @@ def _slab_arguments(tables: Tables, slab: Slab, calibration: Calibration) -> dic
         "cubics": plain(RESAMPLING_CUBICS),
         "axial_taps": plain(tables.axial_taps),
         "axial_count": 0 if tables.axial_taps is None else len(tables.axial_taps),
-        "fft_size": size,
-        "spectrum": plain(spectrum),
-        "matrix": plain(matrix, np.float64),
         "map_size": len(lookup.columns) if lookup else 0,
         "map_columns": lookup and plain(np.pad(lookup.columns, (0, 1), "edge")),
         "map_cosines": lookup and plain(np.pad(lookup.cosines, (0, 1), "edge")),
@@ -243,6 +232,6 @@ def _slab_arguments(tables: Tables, slab: Slab, calibration: Calibration) -> dic
         weighted=slab.weighted_rows,
         filtered=slab.filtered_rows,
     )
-    arguments |= hierarchy_arguments(tables.hierarchy, slab)
+    arguments |= filter_arguments(tables) | hierarchy_arguments(tables.hierarchy, slab)
     arguments |= line_arguments(tables, slab) | knot_arguments(tables, slab)
     return arguments | rows | calibration_arguments(calibration)

@@ -56,18 +56,18 @@ class Gathered:
         self.rows, self._views, self._allowance = rows, views, allowance
         self._shape = len(runs(views)), len(rows), columns
         self._travel = np.zeros(self._shape[1:], np.float32)
-        self._means: Array | ScratchArray
+        self._in_memory: dict[int, Array] = {}  # each run's mean
+        self._on_disk: ScratchArray | None = None
 
     @contextmanager
     def filled(self, sum_run: Callable[[range], RunSums], bytes_each: int) -> Iterator[None]:
         allowance = self._allowance
         threads = allowance.readers_for(bytes_each)
         if 4 * np.prod(self._shape) <= allowance.memory // 2:
-            self._means = np.empty(self._shape, np.float32)
             self._gather(sum_run, threads)
             yield
             return
-        with ScratchArray(self._shape, np.dtype(np.float32), allowance.scratch) as self._means:
+        with ScratchArray(self._shape, np.dtype(np.float32), allowance.scratch) as self._on_disk:
             self._gather(sum_run, threads)
             yield
 
@@ -78,7 +78,10 @@ class Gathered:
         def store_mean(number: int) -> Travel | None:
             total, travel = sum_run(all_runs[number])
             total /= len(all_runs[number])
-            self._means[number : number + 1, 0 : len(total)] = total[None]
+            if self._on_disk is None:
+                self._in_memory[number] = total
+            else:
+                self._on_disk[number : number + 1, 0 : len(total)] = total[None]
             return travel
 
         for travel in in_threads_lazily(store_mean, range(len(all_runs)), threads):
@@ -89,7 +92,10 @@ class Gathered:
 
     def sums(self, band: range) -> Sums:
         own = slice(band.start - self.rows.start, band.stop - self.rows.start)
-        means = np.ascontiguousarray(self._means[0 : self._shape[0], own])
+        if self._on_disk is None:
+            means = np.stack([self._in_memory[run][own] for run in range(self._shape[0])])
+        else:
+            means = self._on_disk[0 : self._shape[0], own]
         return Sums(self._views, means, self._travel[own])
 
     def for_bands(self, rows: range, work: Callable[[range], object]) -> None:

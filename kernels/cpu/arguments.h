@@ -110,6 +110,9 @@ RowFilter read_row_filter(Arguments& arguments, const Detector& detector) {
   filter.matrix =
       array<double>(arguments, "matrix", int64_t(filter.outputs) * filter.inputs, false);
   filter.spectrum = array<float>(arguments, "spectrum", 2 * filter.fft_size, !filter.matrix);
+  filter.missing_count = integer(arguments, "missing_count");
+  filter.missing_taps =
+      array<float>(arguments, "missing_taps", filter.missing_count, filter.missing_count > 0);
   return filter;
 }
 

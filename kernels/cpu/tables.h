@@ -89,6 +89,8 @@ struct RowFilter {
   const double* matrix;   // [output][input], or null for a convolution
   const float* spectrum;  // [frequency][real, imaginary], divided by fft_size
   int fft_size;
+  const float* missing_taps;  // if the transform is too short for all taps; or null
+  int missing_count;
 };
 
 // Both are null for a flat, even detector. Each has `size` entries, and then the last again.

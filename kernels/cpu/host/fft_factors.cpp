@@ -11,7 +11,10 @@ Factor factor(double real, double imaginary) {
 }
 
 // Into how many parts a transform of this size is split.
-int radix_of(int size) { return size % 3 ? std::min(size, 4) : 3; }
+int radix_of(int size) {
+  if (size % 5 == 0) return 5;
+  return size % 3 ? std::min(size, 4) : 3;
+}
 
 // Part k of a transform holds every radix-th frequency from k on. They lie `stride` floats apart.
 void order_spectrum(const float* natural, int size, int64_t stride, Factor* ordered) {

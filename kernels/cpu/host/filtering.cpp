@@ -51,7 +51,7 @@ Filtering::Filtering(const SlabTables& tables, const Stages& stages, ThreadPool&
   if (!row_filter.matrix) fft_factors_ = make_fft_factors(row_filter, memory_);
   const int64_t columns = row_filter.matrix
                               ? row_filter.inputs + row_filter.outputs + kMatrixOutputsAtOnce
-                              : row_filter.fft_size;
+                              : row_filter.fft_size + row_filter.missing_count;
   // On their way into lanes, measured rows start one vector into these lines.
   const int64_t scratch_stride =
       lanes_.empty() ? line_stride : std::max(line_stride, stride_for(measured_.stride));

@@ -89,12 +89,8 @@ class Corrector {
     Repairs repairs{};
     const Range tallied = stored_.pixels.tallied_rows;
     const int64_t tally = int64_t(stored_.view) * tallied.count + row - tallied.first;
-    if (stored_.pixels.sound && stored_.pixels.sound[tally]) {
-      // By way of the neighbours, since the next row may need this one.
-      memcpy(line + columns_.first, neighbour(row) + columns_.first,
-             sizeof(float) * columns_.count);
-      repairs.starved = scratch_.neighbours[row % 3].starved;
-    } else if (calibration_.threshold > 0) {
+    const bool is_sound = stored_.pixels.sound && stored_.pixels.sound[tally];
+    if (calibration_.threshold > 0 && !is_sound) {
       const RowAndNeighbours rows = {neighbour(row - 1), neighbour(row), neighbour(row + 1)};
       repairs.replaced = replace_bad_pixels(calibration_, rows, columns_, line);
       repairs.starved = scratch_.neighbours[row % 3].starved;

@@ -112,58 +112,90 @@ void convolve_parts(float* data, int parts, int size, const Factor* twiddles,
   }
 }
 
-// As `butterfly`, for three points; b and c are the ones to exchange.
-inline void triple(Floats& a, Floats& b, Floats& c) {
+// As `butterfly`, for three points. All but the first are reversed afterwards for its inverse.
+inline void transform(Floats (&x)[3]) {
   constexpr float kCos120 = -0.5f;
   constexpr float kSin120 = 0.8660254f;
-  const Floats sum = b + c;
-  const Floats middle = fma(sum, splat(kCos120), a);
-  const Floats turned = swap_pairs(b - c) * (load(kSignInPair) * splat(kSin120));
-  a = a + sum;
-  b = middle - turned;
-  c = middle + turned;
+  const Floats sum = x[1] + x[2];
+  const Floats middle = fma(sum, splat(kCos120), x[0]);
+  const Floats difference = swap_pairs(x[1] - x[2]);
+  x[0] = x[0] + sum;
+  x[1] = fma(difference, load(kSignInPair) * splat(-kSin120), middle);
+  x[2] = fma(difference, load(kSignInPair) * splat(kSin120), middle);
 }
 
-// For three times a power of two, which often spares a quarter of the padding.
-void convolve_thirds(const RowFilter& filter, const FftFactors& all, float* data) {
-  const int third = filter.fft_size / 3;
-  const int apart = third * kLanes;
-  const int outputs = filter.outputs;
-  const Factor* twiddles = all.twiddles;
-  const auto padded = [data, inputs = filter.inputs](int i) {
-    return i < inputs ? load(data + i * kLanes) : splat(0.f);
-  };
-  for (int i = 0; i < third; ++i) {
-    float* at = data + i * kLanes;
-    Floats a = padded(i);
-    Floats b = padded(i + third);
-    Floats c = padded(i + 2 * third);
-    triple(a, b, c);
-    const Factor* factors = twiddles + 2 * i;
-    store(at, a);
-    store(at + apart, times(b, factors[0]));
-    store(at + 2 * apart, times(c, factors[1]));
+inline void transform(Floats (&x)[5]) {
+  const Floats cos_72 = splat(0.30901699f), cos_144 = splat(-0.80901699f);
+  const Floats sin_72 = load(kSignInPair) * splat(0.95105652f);
+  const Floats sin_144 = load(kSignInPair) * splat(0.58778525f);
+  const Floats outer_sum = x[1] + x[4], outer_difference = swap_pairs(x[1] - x[4]);
+  const Floats inner_sum = x[2] + x[3], inner_difference = swap_pairs(x[2] - x[3]);
+  const Floats outer_middle = fma(outer_sum, cos_72, fma(inner_sum, cos_144, x[0]));
+  const Floats inner_middle = fma(outer_sum, cos_144, fma(inner_sum, cos_72, x[0]));
+  const Floats outer_turned = fma(outer_difference, sin_72, inner_difference * sin_144);
+  const Floats inner_turned = outer_difference * sin_144 - inner_difference * sin_72;
+  x[0] = x[0] + outer_sum + inner_sum;
+  x[1] = outer_middle - outer_turned;
+  x[2] = inner_middle - inner_turned;
+  x[3] = inner_middle + inner_turned;
+  x[4] = outer_middle + outer_turned;
+}
+
+// For three or five times a power of two, which often spares much of the padding.
+template <int kParts>
+void convolve_odd(const RowFilter& filter, const FftFactors& factors, float* data) {
+  const int size = filter.fft_size / kParts;
+  const int inputs = filter.inputs, outputs = filter.outputs;
+  const Factor* twiddles = factors.twiddles;
+  const auto column = [=](int part, int i) { return data + (part * size + i) * kLanes; };
+  for (int i = 0; i < size; ++i) {
+    Floats x[kParts];
+    CBCT_UNROLL_FULLY
+    for (int k = 0; k < kParts; ++k) x[k] = k * size + i < inputs ? load(column(k, i)) : splat(0.f);
+    transform(x);
+    store(column(0, i), x[0]);
+    CBCT_UNROLL_FULLY
+    for (int k = 1; k < kParts; ++k) {
+      store(column(k, i), times(x[k], twiddles[(kParts - 1) * i + k - 1]));
+    }
   }
-  convolve_parts(data, 3, third, twiddles + 2 * third, all.spectrum);
-  for (int i = 0; i < third; ++i) {
-    float* at = data + i * kLanes;
-    const Factor* factors = twiddles + 2 * i;
-    Floats a = load(at);
-    Floats b = times_conjugate(load(at + apart), factors[0]);
-    Floats c = times_conjugate(load(at + 2 * apart), factors[1]);
-    triple(a, b, c);
-    store(at, a);
-    if (i + third < outputs) store(at + apart, c);
-    if (i + 2 * third < outputs) store(at + 2 * apart, b);
+  convolve_parts(data, kParts, size, twiddles + (kParts - 1) * size, factors.spectrum);
+  for (int i = 0; i < size; ++i) {
+    Floats x[kParts] = {load(column(0, i))};
+    CBCT_UNROLL_FULLY
+    for (int k = 1; k < kParts; ++k) {
+      x[k] = times_conjugate(load(column(k, i)), twiddles[(kParts - 1) * i + k - 1]);
+    }
+    transform(x);
+    CBCT_UNROLL_FULLY
+    for (int k = 0; k < kParts; ++k) {
+      if (k * size + i < outputs) store(column(k, i), x[(kParts - k) % kParts]);
+    }
   }
 }
 
-// In place. `data` has room for fft_size columns.
-inline void filter_fft(const RowFilter& filter, const FftFactors& factors, float* data) {
-  if (filter.fft_size % 3 == 0) return convolve_thirds(filter, factors, data);
+inline void convolve(const RowFilter& filter, const FftFactors& factors, float* data) {
+  if (filter.fft_size % 5 == 0) return convolve_odd<5>(filter, factors, data);
+  if (filter.fft_size % 3 == 0) return convolve_odd<3>(filter, factors, data);
   const int padding = filter.fft_size - filter.inputs;
   memset(data + filter.inputs * kLanes, 0, sizeof(float) * padding * kLanes);
   convolve_parts(data, 1, filter.fft_size, factors.twiddles, factors.spectrum);
+}
+
+// In place. `data` has room for fft_size columns, and one more for each missing tap.
+inline void filter_fft(const RowFilter& filter, const FftFactors& factors, float* data) {
+  // Taps that the transform has no room for join the last inputs to the first outputs.
+  float* owed = data + filter.fft_size * kLanes;
+  for (int j = 0; j < filter.missing_count; ++j) {
+    Floats sum = splat(0.f);
+    for (int tap = j; tap < filter.missing_count; ++tap) {
+      const Floats input = load(data + (filter.inputs - 1 + j - tap) * kLanes);
+      sum = fma(input, splat(filter.missing_taps[tap]), sum);
+    }
+    store(owed + j * kLanes, sum);
+  }
+  convolve(filter, factors, data);
+  for (int i = 0; i < filter.missing_count * kLanes; ++i) data[i] += owed[i];
 }
 
 }  // namespace

@@ -14,8 +14,10 @@ from scenes import circular, turn
 
 import cbct
 from cbct.backends import cpu
+from cbct.backends.cpu_filter import transform_size
 from cbct.methods import plan_method
 from cbct.support.arrays import pieces
+from cbct.tables import Convolution
 
 STEADY_POSES = {
     "rolled": {"roll_deg": 0.5},
@@ -125,6 +127,16 @@ def test_views_are_bundled_where_the_symmetry_holds_and_nowhere_else(name):
     assert sorted(view for runs in batches for run in runs for view in run) == list(
         range(tables.views)
     )
+
+
+@pytest.mark.parametrize(
+    ("columns", "upright", "resampled"),
+    [(160, 384, 384), (312, 768, 640), (329, 768, 640), (332, 768, 768), (645, 1536, 1280)],
+)
+def test_only_long_resampled_rows_are_transformed_in_fifths(columns, upright, resampled):
+    convolution = Convolution(np.zeros(2 * columns - 1), columns)
+    assert transform_size(convolution, resampled=False) == upright
+    assert transform_size(convolution, resampled=True) == resampled
 
 
 def test_an_instruction_set_that_cannot_run_is_refused(monkeypatch):
