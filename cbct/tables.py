@@ -50,7 +50,10 @@ class Convolution:
         return len(self.taps) - self.inputs + 1
 
     def spectrum(self, size: int) -> NDArray[np.complex128]:
-        """The multiplier for a transform of `size`; the result starts at 0."""
+        """The multiplier for a transform of `size`; the result starts at 0.
+
+        One that is shorter than the taps must be mended with `missing_taps`.
+        """
         kept = self.taps[-size:]
         return np.fft.fft(np.roll(np.pad(kept, (0, size - len(kept))), self.outputs - len(kept)))
 

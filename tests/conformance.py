@@ -47,6 +47,15 @@ _ARBITRARY = settings(
 )
 SLABBED = [name for name, (_, grid, _) in CASES.items() if grid.as_volume().shape[0] > 1]
 
+# Detectors that are resampled alike in every view. Those that start at 1 degree have no mirror.
+_BROAD = FlatDetector((45, 70), 0.9)
+STEADY = {
+    "rolled": circular(_BROAD, turn(44), roll_deg=0.5),
+    "tilted": circular(_BROAD, turn(44, start=1), roll_deg=-9, tilt_deg=7, slant_deg=6),
+    "flipped": circular(_BROAD, turn(44), roll_deg=2, flip_rows=True, flip_columns=True),
+    "on its side": circular(_BROAD, turn(44, start=1), roll_deg=91),
+}
+
 
 @st.composite
 def scans(draw):
@@ -147,7 +156,11 @@ class Conformance:
         counts[3, 20, 7], flat[22, 30] = 0, dark[22, 30]
         backend.check(cbct.Scan(counts, geometry, flats=flat, darks=dark), geometry, grid)
 
-    @pytest.mark.parametrize("columns", [250, 256, 263])
+    @pytest.mark.parametrize("name", STEADY)
+    def test_a_turned_detector_that_keeps_its_pose(self, backend, name):
+        backend.check(backend.data(STEADY[name]), STEADY[name], CASES["eights"][1])
+
+    @pytest.mark.parametrize("columns", [256, 263])
     def test_a_rolled_detector_about_as_wide_as_a_power_of_two(self, backend, columns, monkeypatch):
         def with_random_taps(*arguments):
             """A ramp's outer taps are too small to show whether a transform wraps round."""

@@ -7,7 +7,7 @@ import numpy as np
 from cbct.backends.cpu_calibration import plain
 from cbct.tables import Convolution, Tables
 
-_SHORTEST_IN_FIFTHS = 640
+_SHORTEST_IN_FIFTHS = 640  # shorter rows take too little time to be worth a change of rounding
 _MOST_MISSING = 1 / 16  # taps, as a share of a row; they are summed one by one
 
 
@@ -35,6 +35,7 @@ def transform_size(convolution: Convolution, *, resampled: bool) -> int:
     taps, row = len(convolution.taps), min(convolution.inputs, convolution.outputs)
     whole = max(8, 1 << (taps - 1).bit_length())
     # Resampling makes a detector 5/4 as wide as its usual power of two, and a few columns more.
+    # Other rows seldom have that length, and keep the sizes that fix their results' last bits.
     fifths = whole * 5 // 8
     if resampled and fifths >= _SHORTEST_IN_FIFTHS and taps - fifths <= _MOST_MISSING * row:
         return fifths

@@ -132,7 +132,10 @@ class ScanOptions(Checked):
         """All of them, unless the parts were counted."""
         parts = self.parts if isinstance(self.parts, int) else 1
         if views % parts:
-            raise InputError(f"{views} views do not fall into --parts {parts} of equal length.")
+            raise InputError(
+                f"{views} views do not fall into --parts {parts} of equal length. Check that "
+                "number, and that no view is missing."
+            )
         return views // parts
 
     @property

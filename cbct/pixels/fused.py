@@ -100,7 +100,12 @@ class Fusion:
         for step, layer in self.chain.layers.items():
             images += _IMAGES.get(step, 0) + 4 * getattr(layer, "needs_travel", False)
         estimate = 0 if self._rings is None else estimate_bytes(views, columns)
-        return 4 * images * rows * columns + estimate
+        sound = views * rows * self._notes_sound_rows
+        return 4 * images * rows * columns + estimate + sound
+
+    @property
+    def _notes_sound_rows(self) -> bool:
+        return self._rings is not None and Step.BAD_PIXELS in self.chain.layers
 
     @property
     def _views_at_once(self) -> int:
@@ -174,7 +179,7 @@ class Fusion:
         if len(missing := np.flatnonzero(~table.known[as_slice(rows)])):
             rows = rows[missing[0] : missing[-1] + 1]
             around, columns = layer.rows_to_gather(rows), layer.shape[2]
-            if Step.BAD_PIXELS in self.chain.layers and self.survey.sound is None:
+            if self._notes_sound_rows and self.survey.sound is None:
                 self.survey.sound = np.zeros(self._stored.shape[:2], bool)
             gathered = Gathered(around, len(layer), columns, self.allowance)
             # A run's total, its `Travel`, and a share of the one that waits to be joined.

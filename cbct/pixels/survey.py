@@ -54,8 +54,8 @@ class Survey:
     rings: RingTable | None = None
     threshold: float | None = None  # of bad pixels
     shaded: Array | None = None  # the columns beside which the air is measured
-    # (view, row): where the pass for the rings met no bad pixel. It only saves time, and so is
-    # neither stored nor sent to workers.
+    # (view, row): where the pass for the rings met no bad pixel. It only saves time, so
+    # `as_arrays` and `of_rows` leave it out.
     sound: Array | None = None
 
     def tables(self, last: Step) -> dict[Step, dict[str, Any]]:

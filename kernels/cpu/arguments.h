@@ -111,6 +111,9 @@ RowFilter read_row_filter(Arguments& arguments, const Detector& detector) {
       array<double>(arguments, "matrix", int64_t(filter.outputs) * filter.inputs, false);
   filter.spectrum = array<float>(arguments, "spectrum", 2 * filter.fft_size, !filter.matrix);
   filter.missing_count = integer(arguments, "missing_count");
+  if (filter.missing_count > filter.inputs || filter.missing_count > filter.outputs) {
+    throw std::invalid_argument("the transform is too short");
+  }
   filter.missing_taps =
       array<float>(arguments, "missing_taps", filter.missing_count, filter.missing_count > 0);
   return filter;

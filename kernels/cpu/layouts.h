@@ -14,7 +14,7 @@ struct RowBuffer {
   int rows;  // of each view
 };
 
-constexpr int kTapsBefore = 2;  // the pixel at or before the position that is resampled
+constexpr int kTapsBefore = 2;  // columns left of the pixel at or before a resampled position
 
 // Copies of the end pixel on each side of a measured row. Resampling loads a whole vector at its
 // last tap, which lies three pixels on.
@@ -43,10 +43,10 @@ struct RunLines {
 };
 
 // Upright pixels that are placed relative to the first of them, so that float32 is enough.
-constexpr int kRun = 64;
+constexpr int kStretch = 64;
 
 // Views that one homography resamples, with a view in each lane: see stages/across_views.h.
-struct ViewsInLanes {
+struct ViewVector {
   int views[kWidestVector];  // of the batch; -1 in a lane that has none
   float* measured;           // [measured row][column][lane], from kTapsBefore before column 0
   int64_t row_stride;

@@ -34,7 +34,7 @@ struct FilterScratch {
   float* lines;  // [lane][line_stride]
   int64_t line_stride;
   float* columns;                  // [column][lane]; a matrix filter's outputs follow its inputs
-  CorrectionScratch* corrections;  // view n uses n % correction_count
+  CorrectionScratch* corrections;  // view n uses n % correction_count, or else its lane's
   int correction_count;
 };
 
@@ -60,10 +60,10 @@ struct Stages {
   void (*filter_rows)(const RowSources&, const RowFilter&, const FftFactors&,
                       const int32_t* members, Range bundles, Range rows, FilterScratch&,
                       FilteredViews&, int& first_bad_view);
-  void (*read_rows_into_lanes)(const RowSources&, Range rows, FilterScratch&, const ViewsInLanes&,
-                               int& first_bad_view);
-  void (*filter_row_in_lanes)(const RowSources&, const RowFilter&, const FftFactors&,
-                              const ViewsInLanes&, Range bundles, int row, FilterScratch&,
+  void (*read_across_views)(const RowSources&, Range rows, FilterScratch&, const ViewVector&,
+                            int& first_bad_view);
+  void (*filter_across_views)(const RowSources&, const RowFilter&, const FftFactors&,
+                              const ViewVector&, Range bundles, int row, FilterScratch&,
                               FilteredViews&);
   void (*differentiate_rows)(const RowSources&, int view, Range rows, FilterScratch&,
                              RowBuffer& derivative, int& first_bad_view);

@@ -59,6 +59,7 @@ SurveyJob read_median(Arguments& arguments, const std::string& name) {
   }
   if (name != "median_misfit") throw std::invalid_argument("there is no job " + name);
   const int width = size_up_to(kStripColumns, arguments, "width");
+  if (width % 2 == 0) throw std::invalid_argument("width must be odd");
   const double* taps = array<double>(arguments, "taps", width);
   return [=](const Stages& stages) {
     Memory memory;

@@ -151,7 +151,7 @@ struct StoredPixels {
   const void* values;      // [view][one of the calibration's rows][column]
   const ViewTerms* terms;  // [view]
   Repairs* repairs;        // [view][one of tallied_rows], which the stages fill in
-  const uint8_t* sound;    // likewise, or null: whether the row is known to have no bad pixel
+  const uint8_t* sound;    // [view][one of tallied_rows]: known to have no bad pixel; or null
   Range tallied_rows;      // the measured rows before binning
 };
 
@@ -186,9 +186,9 @@ struct ViewSums {
   float* last;    // the view before
 };
 
-// Means of runs of views, or the like, from which stripes are estimated.
 constexpr int kMostRuns = 48;
 
+// Means of runs of views, from which stripes are estimated.
 struct Runs {
   const float* values;  // [run][row][column]
   int count, rows, columns;

@@ -77,7 +77,7 @@ def journal_length(output):
 
 
 @pytest.mark.skipif(os.name == "nt", reason="needs POSIX signals")
-@pytest.mark.parametrize("seed", [0, 1])
+@pytest.mark.parametrize("seed", [0, pytest.param(1, marks=pytest.mark.long)])
 def test_kills_at_random_moments_resume_to_the_same_bytes(example, output, seed):
     command = [
         sys.executable,

@@ -12,6 +12,7 @@ from scipy.sparse.linalg import lsqr
 
 import cbct
 from cbct import ArcDetector, FlatDetector, Geometry, Grid, Phantom
+from cbct.pixels.ring_survey import Gathered
 from cbct.solvers.tv import Tv
 
 METHODS = ["cgls", "sart", "tv"]
@@ -212,3 +213,16 @@ def test_bad_pixels_and_a_stray_grid_are_told():
         cbct.Plan(CONE, Grid((4, 4, 4), 1, (99, 0, 0)), method="tv")
     with pytest.warns(cbct.CbctWarning, match="No ray passes"):
         cbct.Plan(FAN, Grid((4, 4), 1, (0, 50)), method="tv", backend="cpu")
+
+
+def test_a_ring_survey_keeps_its_means_in_the_scratch_folder(tmp_path, monkeypatch):
+    folders, for_bands = [], Gathered.for_bands
+
+    def spy(gathered, *arguments):
+        folders.append(gathered._allowance.scratch)
+        for_bands(gathered, *arguments)
+
+    monkeypatch.setattr(Gathered, "for_bands", spy)
+    scan = cbct.Scan(BODY.project(CONE), CONE).corrected(rings=True)
+    reconstruct(scan, CONE, SLAB, method="cgls", iterations=1, scratch=tmp_path)
+    assert folders == [tmp_path]

@@ -45,7 +45,7 @@ Filtering::Filtering(const SlabTables& tables, const Stages& stages, ThreadPool&
     lines_ = make_filtered_views(on_lines, memory_);
   }
 
-  if (tables.resampled && tables.scheme.fold > 1 && !weighted_.first) make_lanes();
+  if (tables.resampled && tables.scheme.fold > 1 && !weighted_.first) make_view_vectors();
 
   const RowFilter& row_filter = tables.row_filter;
   if (!row_filter.matrix) fft_factors_ = make_fft_factors(row_filter, memory_);
@@ -54,7 +54,7 @@ Filtering::Filtering(const SlabTables& tables, const Stages& stages, ThreadPool&
                               : row_filter.fft_size + row_filter.missing_count;
   // On their way into lanes, measured rows start one vector into these lines.
   const int64_t scratch_stride =
-      lanes_.empty() ? line_stride : std::max(line_stride, stride_for(measured_.stride));
+      view_vectors_.empty() ? line_stride : std::max(line_stride, stride_for(measured_.stride));
   for (int thread = 0; thread < pool.threads(); ++thread) {
     scratch_.push_back({memory_.zeros(stages.lanes * scratch_stride), scratch_stride,
                         memory_.zeros(stages.lanes * columns), make_corrections(),
@@ -64,7 +64,7 @@ Filtering::Filtering(const SlabTables& tables, const Stages& stages, ThreadPool&
 
 // A filter's lanes take turns among the views, so each view keeps its own neighbouring rows.
 int Filtering::correction_count() const {
-  if (tables_.resampled) return stages_.lanes;
+  if (tables_.resampled) return stages_.lanes;  // no more views are read at once
   return tables_.calibration.threshold > 0 ? tables_.scheme.batch_views : 1;
 }
 
@@ -81,22 +81,22 @@ void Filtering::forget_last_batch(FilterScratch& scratch) const {
   }
 }
 
-void Filtering::make_lanes() {
+void Filtering::make_view_vectors() {
   const int64_t weights = int64_t(tables_.detector.upright_columns) * stages_.lanes;
   for (int view = 0; view < tables_.scheme.batch_views; view += stages_.lanes) {
     float* measured = measured_.first - kEdgeCopies + view * measured_.rows * measured_.stride;
-    lanes_.push_back({{},
-                      measured,
-                      measured_.stride * stages_.lanes,
-                      memory_.zeros(weights),
-                      memory_.zeros<double>(weights)});
+    view_vectors_.push_back({{},
+                             measured,
+                             measured_.stride * stages_.lanes,
+                             memory_.zeros(weights),
+                             memory_.zeros<double>(weights)});
   }
 }
 
 int Filtering::run(const BatchTables& batch, FilteredViews& views) {
   const RowSources sources = sources_of(batch);
   for (FilterScratch& scratch : scratch_) forget_last_batch(scratch);
-  if (suits_lanes(batch, views)) {
+  if (can_work_across_views(batch, views)) {
     filter_across_views(sources, batch, views);
   } else {
     if (measured_.first) fill(stages_.read_rows, sources, batch.views, measured_);
@@ -158,8 +158,8 @@ void Filtering::filter(const RowSources& sources, const int32_t* members, Filter
 }
 
 // Whether one homography serves all views, and there are enough of them to fill a vector.
-bool Filtering::suits_lanes(const BatchTables& batch, const FilteredViews& views) const {
-  if (lanes_.empty() || views.bundles * views.fold < stages_.lanes) return false;
+bool Filtering::can_work_across_views(const BatchTables& batch, const FilteredViews& views) const {
+  if (view_vectors_.empty() || views.bundles * views.fold < stages_.lanes) return false;
   const double* homographies = batch.homographies;
   const bool* upside_down = views.upside_down;
   // Each against the next.
@@ -167,17 +167,18 @@ bool Filtering::suits_lanes(const BatchTables& batch, const FilteredViews& views
          std::equal(upside_down + 1, upside_down + views.bundles, upside_down);
 }
 
-void Filtering::put_in_lanes(const BatchTables& batch, Range bundles, ViewsInLanes& lanes) const {
+void Filtering::fill_view_vector(const BatchTables& batch, Range bundles,
+                                 ViewVector& vector) const {
   const int fold = tables_.scheme.fold;
   const Weights& weights = batch.weights;
   for (int lane = 0; lane < stages_.lanes; ++lane) {
     const int view = lane < bundles.count * fold ? batch.members[bundles.first * fold + lane] : -1;
-    lanes.views[lane] = view;
+    vector.views[lane] = view;
     // An empty lane holds zeros, which any view's weights leave so.
     const int64_t first = int64_t(std::max(view, 0)) * weights.columns;
     for (int i = 0; i < weights.columns; ++i) {
-      lanes.column_weights[i * stages_.lanes + lane] = float(weights.column_weights[first + i]);
-      lanes.column_terms[i * stages_.lanes + lane] = weights.column_terms[first + i];
+      vector.column_weights[i * stages_.lanes + lane] = float(weights.column_weights[first + i]);
+      vector.column_terms[i * stages_.lanes + lane] = weights.column_terms[first + i];
     }
   }
 }
@@ -189,20 +190,23 @@ void Filtering::filter_across_views(const RowSources& sources, const BatchTables
   const auto bundles_in = [&](int64_t vector) {
     return part(vector, bundles_a_vector, views.bundles);
   };
-  for (int64_t n = 0; n < vectors; ++n) put_in_lanes(batch, bundles_in(n), lanes_[size_t(n)]);
+  for (int64_t n = 0; n < vectors; ++n)
+    fill_view_vector(batch, bundles_in(n), view_vectors_[size_t(n)]);
 
   pool_.run(vectors * parts(measured_.rows, kBundledRowsATask), [&](int64_t task, int thread) {
     const Range rows = part(task / vectors, kBundledRowsATask, measured_.rows);
-    stages_.read_rows_into_lanes(sources, rows, scratch_[size_t(thread)],
-                                 lanes_[size_t(task % vectors)], first_bad_views_[size_t(thread)]);
+    stages_.read_across_views(sources, rows, scratch_[size_t(thread)],
+                              view_vectors_[size_t(task % vectors)],
+                              first_bad_views_[size_t(thread)]);
   });
   const int64_t row_tasks = parts(views.rows, kBundledRowsATask);
   pool_.run(vectors * row_tasks, [&](int64_t task, int thread) {
     const int64_t vector = task / row_tasks;
     const Range rows = part(task % row_tasks, kBundledRowsATask, views.rows);
     for (int row = rows.first; row < rows.first + rows.count; ++row) {
-      stages_.filter_row_in_lanes(sources, tables_.row_filter, fft_factors_, lanes_[size_t(vector)],
-                                  bundles_in(vector), row, scratch_[size_t(thread)], views);
+      stages_.filter_across_views(sources, tables_.row_filter, fft_factors_,
+                                  view_vectors_[size_t(vector)], bundles_in(vector), row,
+                                  scratch_[size_t(thread)], views);
     }
   });
 }

@@ -23,12 +23,12 @@ class Filtering {
   int correction_count() const;
   CorrectionScratch* make_corrections();
   void forget_last_batch(FilterScratch& scratch) const;
-  void make_lanes();
+  void make_view_vectors();
   RowSources sources_of(const BatchTables& batch) const;
   void fill(RowStage stage, const RowSources& sources, int views, RowBuffer& buffer);
   void filter(const RowSources& sources, const int32_t* members, FilteredViews& views);
-  bool suits_lanes(const BatchTables& batch, const FilteredViews& views) const;
-  void put_in_lanes(const BatchTables& batch, Range bundles, ViewsInLanes& lanes) const;
+  bool can_work_across_views(const BatchTables& batch, const FilteredViews& views) const;
+  void fill_view_vector(const BatchTables& batch, Range bundles, ViewVector& vector) const;
   void filter_across_views(const RowSources& sources, const BatchTables& batch,
                            FilteredViews& views);
   void filter_along_lines(RowSources sources, const BatchTables& batch, FilteredViews& views);
@@ -40,8 +40,8 @@ class Filtering {
   RowBuffer measured_{};
   RowBuffer weighted_{};
   RowBuffer derivative_{};
-  std::vector<ViewsInLanes> lanes_;  // their pixels are in the memory of `measured_`
-  FilteredViews lines_{};            // whose rows are the tilted lines
+  std::vector<ViewVector> view_vectors_;  // their pixels are in the memory of `measured_`
+  FilteredViews lines_{};                 // whose rows are the tilted lines
   FftFactors fft_factors_{};
   std::vector<FilterScratch> scratch_;  // for each thread
   std::vector<int> first_bad_views_;    // for each thread

@@ -61,6 +61,10 @@ inline To bits_as(From value) {
   return result;
 }
 
+// Rows are placed in 32.32 fixed point.
+constexpr int kFractionBits = 32;
+constexpr int64_t kOneRow = int64_t(1) << kFractionBits;
+
 inline int end_of(Range range) { return range.first + range.count; }
 
 // An index beyond an end is mirrored about that end's pixel.

@@ -47,8 +47,8 @@ inline void sort(Floats (&values)[kCount]) {
   }
 }
 
-// Of an odd number of columns, with the line reflected at its ends. There is room for that before
-// the line and after it, and both have room for a last vector.
+// kWindow is odd. The line is reflected into the room at its ends, and `line` and `out` have room
+// for a last vector.
 template <int kWindow>
 CBCT_INLINE_CALLS void running_median(float* line, int columns, float* out) {
   constexpr int kHalf = kWindow / 2;
@@ -96,7 +96,10 @@ inline void keep_what_is_narrow(const float* line, int columns, float* __restric
   rest[last] = line[last] - line[last - 1];
   running_median<kSlopeColumns>(rest, columns, usual);
   float climbed = 0;
-  for (int i = 0; i < columns; ++i) rest[i] = line[i] - (climbed += usual[i]);
+  for (int i = 0; i < columns; ++i) {
+    climbed += usual[i];
+    rest[i] = line[i] - climbed;
+  }
   running_median<kLevelColumns>(rest, columns, usual);
   for (int i = 0; i < columns; ++i) rest[i] -= usual[i];
 }

@@ -23,7 +23,7 @@ inline void repeat_edges(int columns, int copies, float* line) {
   }
 }
 
-// On one measured axis, pixel i of a run lies at whole + (first + rise i) / (1 + shrink i).
+// On one measured axis, pixel i of a stretch lies at whole + (first + rise i) / (1 + shrink i).
 struct Course {
   int32_t whole;
   float first, rise, shrink;
@@ -34,7 +34,7 @@ struct Placement {
 };
 
 // `row` counts on the whole upright detector, and `h` is the view's homography.
-inline Placement place_run(const Detector& detector, const double* h, int row, int start) {
+inline Placement place_stretch(const Detector& detector, const double* h, int row, int start) {
   // Upright column i lies at the measured column (x0 + h[0] i) / w and row (y0 + h[3] i) / w, where
   // w = w0 + h[6] i.
   const double x0 = h[1] * row + h[2];
@@ -54,11 +54,11 @@ inline Placement place_run(const Detector& detector, const double* h, int row, i
 
 // The measured pixel at or before each position, and the fraction beyond it.
 struct Positions {
-  int32_t indices[kRun + kLanes];
-  float fractions[kRun + kLanes];
+  int32_t indices[kStretch + kLanes];
+  float fractions[kStretch + kLanes];
 
   Positions(const Course& course, int last) {
-    for (int i = 0; i < kRun + kLanes; ++i) {
+    for (int i = 0; i < kStretch + kLanes; ++i) {
       const float offset = (course.first + course.rise * float(i)) / (1 + course.shrink * float(i));
       split(course.whole, offset, 0, last, indices[i], fractions[i]);
     }
@@ -66,14 +66,14 @@ struct Positions {
 };
 
 // Some pixels of an upright row, and where they lie on the measured detector.
-struct Run {
+struct Stretch {
   int start, count;
   Positions left, top;
   Range measured_rows;
 
-  Run(const Detector& detector, const Placement& placement, int first)
+  Stretch(const Detector& detector, const Placement& placement, int first)
       : start(first),
-        count(lesser(kRun, detector.upright_columns - first)),
+        count(lesser(kStretch, detector.upright_columns - first)),
         left(placement.across, detector.measured_columns - 1),
         top(placement.down, detector.measured_height - 1),
         measured_rows(detector.measured_rows) {}
@@ -86,20 +86,21 @@ struct Run {
 };
 
 // The views share the weights.
-void resample_along_row(const Run& run, const RowBuffer& measured, const float* cubics,
+void resample_along_row(const Stretch& stretch, const RowBuffer& measured, const float* cubics,
                         const WantedRow* wanted, int views) {
-  const int32_t* left = run.left.indices;
-  const int32_t* top = run.top.indices;
-  for (int i = 0; i < run.count;) {
+  const int32_t* left = stretch.left.indices;
+  const int32_t* top = stretch.top.indices;
+  for (int i = 0; i < stretch.count;) {
     const Ints lanes = load(left + i) + splat(-left[i]);
     Floats across[kResamplingTaps], down[kResamplingTaps];
     const float* lines[kResamplingTaps];  // of the first view of the batch
     for (int k = 0; k < kResamplingTaps; ++k) {
-      across[k] = tap_weight(cubics, k, load(run.left.fractions + i));
-      down[k] = tap_weight(cubics, k, load(run.top.fractions + i));
-      lines[k] = line_of(measured, 0, run.row_of_tap(i, k)) + left[i] - kTapsBefore;
+      across[k] = tap_weight(cubics, k, load(stretch.left.fractions + i));
+      down[k] = tap_weight(cubics, k, load(stretch.top.fractions + i));
+      lines[k] = line_of(measured, 0, stretch.row_of_tap(i, k)) + left[i] - kTapsBefore;
     }
-    const float* coming = line_of(measured, 0, run.row_of_tap(i, kResamplingTaps + 1)) + left[i];
+    const float* coming =
+        line_of(measured, 0, stretch.row_of_tap(i, kResamplingTaps + 1)) + left[i];
     for (int n = 0; n < views; ++n) {
       const int64_t to_view = line_of(measured, wanted[n].view, 0) - measured.first;
       CBCT_PREFETCH(coming + to_view);
@@ -113,7 +114,7 @@ void resample_along_row(const Run& run, const RowBuffer& measured, const float* 
       }
       Floats sum = splat(0.f);
       for (int j = 0; j < kResamplingTaps; ++j) sum = fma(partials[j], down[j], sum);
-      store(wanted[n].line + run.start + i, sum);
+      store(wanted[n].line + stretch.start + i, sum);
     }
 
     // Lanes whose taps lay elsewhere are wrong, and the next vector overwrites them.
@@ -128,16 +129,16 @@ void resample_along_row(const Run& run, const RowBuffer& measured, const float* 
 // At most kLanes rows, which count from the first weighted row.
 void resample_rows(const Detector& detector, const RowBuffer& measured, const float* cubics,
                    const double* homographies, const WantedRow* wanted, int count) {
-  for (int start = 0; start < detector.upright_columns; start += kRun) {
+  for (int start = 0; start < detector.upright_columns; start += kStretch) {
     Placement placements[kLanes];
     for (int n = 0; n < count; ++n) {
       const int row = detector.weighted_rows.first + wanted[n].row;
-      placements[n] = place_run(detector, homographies + wanted[n].view * 3 * 3, row, start);
+      placements[n] = place_stretch(detector, homographies + wanted[n].view * 3 * 3, row, start);
     }
     for (int first = 0, end = 0; first < count; first = end) {
       while (end < count && !memcmp(placements + end, placements + first, sizeof(Placement))) ++end;
-      const Run run(detector, placements[first], start);
-      resample_along_row(run, measured, cubics, wanted + first, end - first);
+      const Stretch stretch(detector, placements[first], start);
+      resample_along_row(stretch, measured, cubics, wanted + first, end - first);
     }
   }
 }

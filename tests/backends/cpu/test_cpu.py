@@ -8,7 +8,15 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from conformance import CASES, Backend, Conformance, HierarchyConformance, OrbitConformance, noise
+from conformance import (
+    CASES,
+    STEADY,
+    Backend,
+    Conformance,
+    HierarchyConformance,
+    OrbitConformance,
+    noise,
+)
 from hierarchies import HIERARCHICAL, HIERARCHIES, force_levels
 from scenes import circular, turn
 
@@ -18,13 +26,6 @@ from cbct.backends.cpu_filter import transform_size
 from cbct.methods import plan_method
 from cbct.support.arrays import pieces
 from cbct.tables import Convolution
-
-STEADY_POSES = {
-    "rolled": {"roll_deg": 0.5},
-    "tilted": {"roll_deg": -9, "tilt_deg": 7, "slant_deg": 6},
-    "flipped": {"roll_deg": 2, "flip_rows": True, "flip_columns": True},
-    "on its side": {"roll_deg": 91},
-}
 
 
 @pytest.fixture(params=cpu.native().instruction_sets())
@@ -77,12 +78,11 @@ class TestCpu(Conformance, HierarchyConformance, OrbitConformance):
         monkeypatch.setattr("cbct.backends.cpu_hierarchy._CHUNK_ROWS", 9)
         assert np.array_equal(backend.reconstruct(*data, threads=7, **options), whole)
 
-    @pytest.mark.parametrize("start", [0, 1], ids=["eights", "fours"])
-    @pytest.mark.parametrize("pose", STEADY_POSES.values(), ids=STEADY_POSES)
-    def test_resampling_across_views_changes_no_bit(self, backend, pose, start, monkeypatch):
-        geometry = circular(cbct.FlatDetector((45, 150), 0.9), turn(44, start=start), **pose)
-        projections, grid = noise(geometry), CASES["eights"][1]
-        backend.check(projections, geometry, grid)
+    @pytest.mark.parametrize("name", STEADY)
+    def test_resampling_across_views_changes_no_bit(self, backend, name, monkeypatch):
+        geometry, grid = STEADY[name], CASES["eights"][1]
+        projections = noise(geometry)
+        assert cpu._fold(plan_method(geometry, grid).tables) > 1
         across_views = backend.reconstruct(projections, geometry, grid)
         add, were_equal = cpu._Accumulator.add, []
 

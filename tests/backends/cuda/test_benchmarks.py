@@ -19,6 +19,7 @@ def test_the_static_report_shows_coalesced_kernels_and_overlapping_copies(python
     assert re.search(r"download 1 .*backproject 8", result.stdout)
 
 
+@pytest.mark.long
 def test_the_counts_of_whole_jobs_meet_their_targets(python, tmp_path):
     result = python(BENCHMARKS / "cuda_static.py", "--json", "counts.json")
     assert result.returncode == 0, result.stderr

@@ -154,9 +154,9 @@ int find_families(const FilteredViews& views, const Matrices& matrices, const Ma
 template <int kFold>
 void backproject_families(const FilteredViews& views, const Matrices& matrices, const Mask& mask,
                           const Tile& tile, TileScratch& scratch, Slab& slab) {
-  constexpr int kLongestGroup = kWidestVector / kSideMembers;
+  constexpr int kLongestBundledGroup = kWidestVector / kSideMembers;
   const Range slices = {tile.z, tile.depth};
-  const int floats = kFold * round_up(slices.count, kLongestGroup);
+  const int floats = kFold * round_up(slices.count, kLongestBundledGroup);
   const int last = slab.nx - 1;
   const int count = find_families<kFold>(views, matrices, mask, slab, tile, scratch.families);
   const int bundles = views.bundles;

@@ -11,8 +11,6 @@
 namespace cbct {
 namespace {
 
-constexpr int kFractionBits = 32;
-constexpr int64_t kOneRow = int64_t(1) << kFractionBits;
 constexpr float kRowsAUnit = 0x1p-32f;
 
 // Limits that keep a step from being zero, and everything within the range of `to_fixed`.

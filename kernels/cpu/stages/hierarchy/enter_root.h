@@ -33,9 +33,8 @@ struct RowLine {
 };
 
 inline RowLine row_line_of(const Ray& ray) {
-  constexpr double kGrain = double(int64_t(1) << 32);
-  return {double(int64_t(ray.row * kGrain + 0.25)) / kGrain,
-          double(int64_t(ray.step * kGrain + 0.25)) / kGrain};
+  return {double(int64_t(ray.row * double(kOneRow) + 0.25)) / double(kOneRow),
+          double(int64_t(ray.step * double(kOneRow) + 0.25)) / double(kOneRow)};
 }
 
 inline void place_rows(RowLine rows, Range filtered, const PatchViews& root, RootScratch& scratch) {

@@ -82,15 +82,14 @@ struct LeafTrack {
 
   // Runs are found in 32.32 fixed point, where every slab finds the same.
   void add(int rows, float* sums) const {
-    constexpr int64_t kOne = int64_t(1) << 32;
-    const int64_t step = int64_t(drift * float(kOne));
-    const int64_t at_first = int64_t(start * float(kOne)) + first_row * step;
+    const int64_t step = int64_t(drift * float(kOneRow));
+    const int64_t at_first = int64_t(start * float(kOneRow)) + first_row * step;
     const auto whole_at = [&](int i) { return int((at_first + i * step) >> 32); };
     for (int i = 0; i < rows; i += kLanes) {
       const int whole = whole_at(i);
       if (whole_at(rows - 1) == whole) return add_run(i, rows, whole, sums);
-      const int64_t fraction = (at_first + i * step) & (kOne - 1);
-      const int64_t alike = 1 + (step > 0 ? (kOne - 1 - fraction) / step : fraction / -step);
+      const int64_t fraction = (at_first + i * step) & (kOneRow - 1);
+      const int64_t alike = 1 + (step > 0 ? (kOneRow - 1 - fraction) / step : fraction / -step);
       const int end = i + int(alike) / kLanes * kLanes;
       add_run(i, end, whole, sums);
       i = end;

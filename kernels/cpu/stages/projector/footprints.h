@@ -81,12 +81,12 @@ struct Footprints {
   }
 };
 
-// Calls `use` with a type whose `value` is the number of columns, so that its loops unroll.
 template <int kValue>
 struct Constant {
   static constexpr int value = kValue;
 };
 
+// Calls `use` with a type whose `value` is the number of columns, so that its loops unroll.
 template <class Use>
 inline void with_columns(int count, Use use) {
   if (count == 2) return use(Constant<2>());

@@ -10,10 +10,8 @@
 namespace cbct {
 namespace {
 
-constexpr double kFixedOne = 4294967296.0;  // positions are in 32.32 fixed point
-
 inline uint64_t as_position(double value) {
-  return uint64_t(int64_t(clamp(value, -1e9, 1e9) * kFixedOne));
+  return uint64_t(int64_t(clamp(value, -1e9, 1e9) * double(kOneRow)));
 }
 
 // For each voxel column of a box: interval r covers the cells from start + r step, for one step.
@@ -68,7 +66,8 @@ struct Intervals {
     // Less a half, so that it converts as a signed number.
     Ints fraction = splat(int32_t(uint32_t(position) ^ 0x80000000u));
     const Ints advance = splat(int32_t(uint32_t(stride)));
-    const Floats per_cell = splat(inverse[n]), scale = per_cell * splat(float(-1 / kFixedOne));
+    const Floats per_cell = splat(inverse[n]),
+                 scale = per_cell * splat(float(-1 / double(kOneRow)));
     const Floats in_first_cell = (splat(0.5f) - offsets) * per_cell;
     const Floats zero = splat(0.0f), one = splat(1.0f);
     const int end = stop[n], tap_count = taps[n], cell_count = cells;

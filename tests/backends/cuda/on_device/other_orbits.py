@@ -1,5 +1,7 @@
 """Stacks, helices and laminography on the simulated device."""
 
+import tracemalloc
+
 import cupy
 import numpy as np
 import pytest
@@ -9,6 +11,7 @@ from orbits import ORBITS
 from scenes import worst_error
 
 import cbct
+from cbct import reconstruction
 from cbct.backends.protocol import TEXTURE_TOLERANCE
 
 
@@ -39,3 +42,23 @@ def test_arrays_on_the_gpu_give_the_same_bits(machine, name):
     machine.delayed = True
     on_gpu = plan.reconstruct(cupy.asarray(noise(geometry)))
     assert np.array_equal(read_at_once(on_gpu), plan.reconstruct(noise(geometry)))
+
+
+def test_a_stack_on_the_gpu_is_blended_within_the_hosts_budget(machine, monkeypatch):
+    geometry, grid, _ = ORBITS["stack"]
+    needs, partition_volume = [], reconstruction.partition_volume
+
+    def spy(*arguments, **options):
+        partition = partition_volume(*arguments, **options)
+        needs.append(partition.memory)
+        return partition
+
+    monkeypatch.setattr(reconstruction, "partition_volume", spy)
+    wide = cbct.Grid((grid.shape[0], 96, 96), (grid.voxel[0], 0.1, 0.1))
+    plan, projections = cbct.Plan(geometry, wide, backend="cuda"), cupy.asarray(noise(geometry))
+    plan.reconstruct(projections)  # compiles the kernels
+    tracemalloc.start()
+    plan.reconstruct(projections)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert 4 * np.prod(wide.shape) < peak <= needs[-1]
