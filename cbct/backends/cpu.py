@@ -101,9 +101,7 @@ class CpuDevice:
             256 * min(CHUNK_SLICES, len(slab.slices) + 8),
         )
         if tables.resampled:
-            lines += (
-                16 * 3 * (tables.measured_shape[1] + 64)
-            )  # measured rows, one for each lane
+            lines += 16 * 3 * (tables.measured_shape[1] + 64)  # measured rows, one for each lane
         families = (55_000 + block) * (fold > 1)
         a_thread = lines + (block + families) * _along_z(tables)
         patches = patch_bytes(tables.hierarchy, slab, self.threads) if tables.hierarchy else 0
