@@ -112,7 +112,7 @@ inline void take_logarithms(const float* dark, const float* gain, Range columns,
   for (int i = columns.first; i < end_of(columns); ++i) {
     const float signal = line[i] - dark[i];
     const float value = line_integral(signal * gain[i]);
-    line[i] = (signal > 0) & (signal < INFINITY) ? value : NAN;
+    line[i] = ((signal > 0) & (signal < INFINITY)) ? value : NAN;
   }
 }
 

@@ -17,6 +17,8 @@
 #ifdef __GNUC__
 #define CBCT_UNROLL_TWICE _Pragma("GCC unroll 2")
 #define CBCT_UNROLL_FULLY _Pragma("GCC unroll 8")
+// Not the portable vectors, which would double the time to compile.
+#define CBCT_UNROLL_HUNDREDS _Pragma("GCC unroll (kCanPermute ? 512 : 1)")
 #define CBCT_KEEP_LOOP _Pragma("GCC unroll 1")  // unrolled first, it would not be vectorised
 // Inlines all that a function calls. A loop that is left in a function of its own reloads what its
 // lambdas captured after every store, and with AVX-512 then takes twice as long.
@@ -30,6 +32,7 @@
 #else
 #define CBCT_UNROLL_TWICE
 #define CBCT_UNROLL_FULLY
+#define CBCT_UNROLL_HUNDREDS
 #define CBCT_KEEP_LOOP
 #define CBCT_INLINE_CALLS
 #define CBCT_PREFETCH_AS(address, writes, nearness) (void)(address)

@@ -31,19 +31,15 @@ struct SortingNetwork {
 };
 
 template <int kCount>
-constexpr SortingNetwork<kCount> kSortingNetwork;
-
-// Takes the steps from kFirst on. By halves, since compilers limit how deep templates nest.
-template <int kCount, int kFirst = 0, int kSteps = kSortingNetwork<kCount>.size>
 inline void sort(Floats (&values)[kCount]) {
-  if constexpr (kSteps == 1) {
-    constexpr auto exchange = kSortingNetwork<kCount>.exchanges[kFirst];
-    const Floats low = lesser(values[exchange.low], values[exchange.high]);
-    values[exchange.high] = greater(values[exchange.low], values[exchange.high]);
-    values[exchange.low] = low;
-  } else {
-    sort<kCount, kFirst, kSteps / 2>(values);
-    sort<kCount, kFirst + kSteps / 2, kSteps - kSteps / 2>(values);
+  static constexpr SortingNetwork<kCount> kNetwork;
+  CBCT_UNROLL_HUNDREDS
+  for (int n = 0; n < kNetwork.size; ++n) {
+    Floats& low = values[kNetwork.exchanges[n].low];
+    Floats& high = values[kNetwork.exchanges[n].high];
+    const Floats lower = lesser(low, high);
+    high = greater(low, high);
+    low = lower;
   }
 }
 

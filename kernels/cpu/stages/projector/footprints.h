@@ -54,7 +54,7 @@ struct Footprints {
       knots[2][n] = greater(one, other) - edge;
       knots[3][n] = high - edge;
       first[n] = start;
-      count[n] = (ahead > nearest) & (i < width) & (j < height) ? stop - start : 0;
+      count[n] = ((ahead > nearest) & (i < width) & (j < height)) ? stop - start : 0;
       most = greater(most, count[n]);
     }
     widest = most;
