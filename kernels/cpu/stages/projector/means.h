@@ -40,7 +40,7 @@ struct Intervals {
       inverse[n] = float(density);
       first[n] = int(clamp(begin, low, high)) & -kLanes;
       const double end = begin + cell_count * density;
-      stop[n] = int(clamp((begin < high) & (end > low) ? end + 1 : 0, 0.0, high));
+      stop[n] = int(clamp(((begin < high) & (end > low)) ? end + 1 : 0, 0.0, high));
       taps[n] = int(lesser(2 + size + (kLanes - 1) * fabs(size - 1), 1e9));
     }
   }
