@@ -6,7 +6,8 @@
             clean line integrals in memory
 
 Times include opening the scan and all that is measured on it. They are medians of interleaved
-rounds. The files have just been written, so they come from the system's page cache.
+rounds, and a ratio is the median of each round's. The files have just been written, so they come
+from the system's page cache.
 """
 
 import argparse
@@ -198,7 +199,10 @@ def measure(jobs: Jobs, rounds: int) -> list[dict[str, Any]]:
         }
         for name, own in runs.items()
     ]
-    return [result | {"ratio": result["seconds"] / results[0]["seconds"]} for result in results]
+    # Within each round, so that the machine's drift from round to round cancels.
+    seconds = np.array(list(runs.values()))[..., 0]
+    ratios = np.median(seconds / seconds[0], axis=1).tolist()
+    return [result | {"ratio": ratio} for result, ratio in zip(results, ratios, strict=True)]
 
 
 def tabulate(case: str, results: list[dict[str, Any]]) -> str:

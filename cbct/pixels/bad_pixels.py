@@ -7,7 +7,7 @@ import numpy as np
 
 from cbct.errors import about
 from cbct.pixels.lazy import Layer, LazyViews, Step
-from cbct.support.arrays import Array, as_slice, spread
+from cbct.support.arrays import Array, as_slice, medians_of_lines, spread
 
 _NOISE_DEVIATIONS = 6
 _SHARE_OF_PEAK = 0.05
@@ -91,8 +91,11 @@ def threshold_of(views: LazyViews) -> float:
     step = -(-views.shape[1] // 128)
     sample = np.stack([views.whole_view(view)[::step].copy() for view in spread(len(views), 4)])
     sample = np.where(np.isfinite(sample), sample, np.nan).astype(np.float32)
-    if np.isnan(np.diff(sample)).all():
+    steps = np.abs(np.diff(sample))
+    steps = steps[~np.isnan(steps)]
+    if not steps.size:
         return np.inf
-    noise = 1.05 * np.nanmedian(np.abs(np.diff(sample)))
-    low, high = np.nanpercentile(sample, [2, 98])
+    noise = 1.05 * medians_of_lines(steps[None])[0]
+    # NumPy sorts with vectors, and then finds the percentiles sooner than without.
+    low, high = np.percentile(np.sort(sample[~np.isnan(sample)]), [2, 98])
     return float(max(_NOISE_DEVIATIONS * noise, _SHARE_OF_PEAK * (high - low), 1e-30))

@@ -83,7 +83,7 @@ def spread(count: int, at_most: int) -> list[int]:
 
 
 def medians_of_lines(lines: Array) -> Array:
-    """Along the last of two axes, of finite values, which are reordered."""
+    """Along the last of two axes, of values without NaN, which are reordered."""
     # NumPy's median asks for several ranks at once, and so loses its vectorised selection.
     middle = lines.shape[1] // 2
     lines.partition(middle)

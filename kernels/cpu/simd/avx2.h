@@ -37,6 +37,9 @@ inline Floats to_floats(Ints a) { return {_mm256_cvtepi32_ps(a.v)}; }
 inline Ints add_one_if_less(Ints n, Ints a, Ints b) {
   return {_mm256_sub_epi32(n.v, _mm256_cmpgt_epi32(b.v, a.v))};  // true is -1
 }
+inline uint32_t nan_lanes(Floats a) {
+  return uint32_t(_mm256_movemask_ps(_mm256_cmp_ps(a.v, a.v, _CMP_UNORD_Q)));
+}
 inline Floats permute(Floats a, Ints lanes) { return {_mm256_permutevar8x32_ps(a.v, lanes.v)}; }
 inline Floats swap_pairs(Floats a) { return {_mm256_permute_ps(a.v, _MM_SHUFFLE(2, 3, 0, 1))}; }
 

@@ -47,6 +47,7 @@ inline Floats to_floats(Ints a) { return {_mm512_cvtepi32_ps(a.v)}; }
 inline Ints add_one_if_less(Ints n, Ints a, Ints b) {
   return {_mm512_mask_add_epi32(n.v, _mm512_cmpgt_epi32_mask(b.v, a.v), n.v, splat(1).v)};
 }
+inline uint32_t nan_lanes(Floats a) { return _mm512_cmp_ps_mask(a.v, a.v, _CMP_UNORD_Q); }
 inline Floats permute(Floats a, Ints lanes) { return {_mm512_permutexvar_ps(lanes.v, a.v)}; }
 inline Floats swap_pairs(Floats a) {
   return {_mm512_shuffle_ps(a.v, a.v, _MM_SHUFFLE(2, 3, 0, 1))};

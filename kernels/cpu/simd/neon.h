@@ -53,6 +53,13 @@ inline Ints operator*(Ints a, Ints b) {
 }
 inline Ints top_four_bits(Ints a) { return {vshrq_n_u32(a.low, 28), vshrq_n_u32(a.high, 28)}; }
 inline Ints times_16(Ints a) { return {vshlq_n_u32(a.low, 4), vshlq_n_u32(a.high, 4)}; }
+inline uint32_t nan_lanes(Floats a) {
+  static constexpr uint32_t kBits[] = {1, 2, 4, 8};
+  const auto four = [](float32x4_t half) {
+    return vaddvq_u32(vbicq_u32(vld1q_u32(kBits), vceqq_f32(half, half)));
+  };
+  return four(a.low) | four(a.high) << 4;
+}
 inline Floats to_floats(Ints a) {
   return {vcvtq_f32_s32(vreinterpretq_s32_u32(a.low)),
           vcvtq_f32_s32(vreinterpretq_s32_u32(a.high))};

@@ -48,6 +48,13 @@ inline Ints add_one_if_less(Ints n, Ints a, Ints b) {
   return each<Ints>([&](int i) { return n.v[i] + uint32_t(int32_t(a.v[i]) < int32_t(b.v[i])); });
 }
 
+// Bit i is set if lane i is NaN.
+inline uint32_t nan_lanes(Floats a) {
+  uint32_t bits = 0;
+  for (int i = 0; i < kLanes; ++i) bits |= uint32_t(a.v[i] != a.v[i]) << i;
+  return bits;
+}
+
 // The two floats at each of kLanes / 2 places, side by side.
 inline Floats load_pairs(const float* p, const int64_t* at) {
   Floats pairs;

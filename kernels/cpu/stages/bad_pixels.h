@@ -98,7 +98,7 @@ inline int replace_among(const RowAndNeighbours rows, Gather gather, float thres
   if (farthest <= limit) return 0;
 
   int replaced = 0;
-  for_each_not_finite(line, columns, [&](int i) {
+  for_each_nan(line, columns, [&](int i) {
     line[i] = rows.own[i];
     if (rows.is_smooth(i, threshold)) return;
     float around[kNeighbours];

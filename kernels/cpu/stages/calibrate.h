@@ -91,7 +91,7 @@ int repair_counts(const StoredView& stored, int row, Range columns, float* line)
       row_before < row_after ? double(row - row_before) / (row_after - row_before) : 0;
   FilledRow own(stored, row), before(stored, row_before), after(stored, row_after);
   int starved = 0;
-  for_each_not_finite(line, columns, [&](int column) {
+  for_each_nan(line, columns, [&](int column) {
     if (!own.is_bad(column)) return;  // it was stored as NaN or infinity
     starved += !own.is_dead(column);
     float transmission = before.transmission(column);

@@ -94,15 +94,13 @@ inline bool are_finite(const float* line, int count) {
 }
 
 // A vectorised loop marks the few pixels that need more work with NaN, and this visits them in
-// order. A bit for each pixel saves a branch for each.
+// order. A bit for each pixel saves a branch for each. A line has room for the last vector.
 template <class Visit>
-inline void for_each_not_finite(const float* line, Range columns, Visit visit) {
-  if (are_finite(line + columns.first, columns.count)) return;
-  constexpr int kBits = 32;
-  for (int start = columns.first; start < end_of(columns); start += kBits) {
-    const int count = lesser(kBits, end_of(columns) - start);
-    uint32_t marks = 0;
-    for (int i = 0; i < count; ++i) marks |= uint32_t(!is_finite(line[start + i])) << i;
+inline void for_each_nan(const float* line, Range columns, Visit visit) {
+  for (int start = columns.first; start < end_of(columns); start += kLanes) {
+    uint32_t marks = nan_lanes(load(line + start));
+    if (!marks) continue;
+    marks &= (1u << lesser(kLanes, end_of(columns) - start)) - 1;
     for (; marks; marks &= marks - 1) {
       const float lowest = float(marks & (~marks + 1));
       visit(start + (bits_as<int32_t>(lowest) >> kMantissaBits) - kExponentBias);
